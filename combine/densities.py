@@ -1,0 +1,87 @@
+"""Log densities written by the user, checked as they are called."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from combine.arrays import Array
+from combine.errors import InputError
+
+BatchFunction = Callable[[Array], ArrayLike]
+
+# The user's function may well build points x rows, so it is never handed all points at once.
+BLOCK = 256
+
+
+def _describe(point: Array) -> str:
+    return np.array2string(point, precision=6, threshold=12, separator=", ")
+
+
+def _numbers(result: object, shape: tuple[int, ...], points: Array, what: str) -> Array:
+    try:
+        values = np.asarray(result)
+        if values.dtype.kind not in "fiu":
+            raise TypeError
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the {what} returned {type(result).__name__}, not real numbers. "
+            f"Return an array of shape {shape}."
+        ) from error
+    if values.shape != shape:
+        raise InputError(
+            f"the {what} returned shape {values.shape} for points of shape {points.shape}. "
+            f"Return shape {shape}: one result for each point, summed over the data."
+        )
+    return values.astype(float)
+
+
+def checked_log_density(result: object, points: Array, what: str = "log density") -> Array:
+    """One number for each point. -inf means outside the support; NaN and +inf are faults."""
+    values = _numbers(result, (len(points),), points, what)
+    if (bad := ~(values < np.inf)).any():
+        i = int(bad.argmax())
+        raise InputError(
+            f"the {what} returned {'NaN' if np.isnan(values[i]) else '+inf'} at "
+            f"{_describe(points[i])}. Return -inf outside the support, or declare `bounds`."
+        )
+    return values
+
+
+def checked_gradient(result: object, points: Array, log_density: Array) -> Array:
+    """One row for each point; zero where the point is outside the support."""
+    gradient = _numbers(result, points.shape, points, "gradient")
+    gradient[log_density == -np.inf] = 0
+    if (bad := np.isnan(gradient).any(axis=1)).any():
+        raise InputError(
+            f"the gradient returned NaN at {_describe(points[bad.argmax()])}, where the log "
+            "density is finite. Correct the gradient, or leave it out."
+        )
+    return gradient
+
+
+def in_blocks(points: Array, size: int = BLOCK) -> list[Array]:
+    return [points[start : start + size] for start in range(0, len(points), size)]
+
+
+@dataclass(frozen=True)
+class CallableDensity:
+    """A subset known only through functions of (n, d) points, which get copies to play with."""
+
+    function: BatchFunction
+    gradient: BatchFunction | None = None
+
+    def log_density(self, points: Array) -> Array:
+        return np.concatenate(
+            [checked_log_density(self.function(part.copy()), part) for part in in_blocks(points)]
+        )
+
+    def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
+        assert self.gradient is not None
+        values = self.log_density(points)
+        gradients = [
+            checked_gradient(self.gradient(part.copy()), part, part_values)
+            for part, part_values in zip(in_blocks(points), in_blocks(values), strict=True)
+        ]
+        return values, np.concatenate(gradients)

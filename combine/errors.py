@@ -1,0 +1,26 @@
+"""The error raised for input that the caller can put right."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """Bad input. The message names the subset, row or column at fault and the remedy."""
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest spelling."""
+    choices = [str(choice) for choice in known]
+    close = get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    remedy = f"Choose from: {listed}." if choices else "There are none to choose from; remove it."
+    return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """`value` as an int, provided it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Methods that need only the draws of each subset."""

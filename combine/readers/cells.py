@@ -1,0 +1,66 @@
+"""Turn a column of cells into numbers where that is what they are, or leave it as text."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from combine.errors import InputError
+
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_SPACES = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2019](?=\d{3}(\D|$))")
+
+
+def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(\{thousands}\d{{3}})+|\d+"
+    return re.compile(
+        rf"[-+]?((({whole})(\{decimal}\d*)?|\{decimal}\d+)(e[-+]?\d+)?|inf(inity)?)", re.I | re.A
+    )
+
+
+_NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
+
+
+def typed_column(cells: pd.Series, where: str, delimiter: str, decimal: str | None) -> pd.Series:
+    """Numbers if every cell present is one, else trimmed text. Missing cells become NaN."""
+    codes, distinct = pd.factorize(cells.to_numpy())
+    texts = [cell.strip() for cell in distinct]
+    present = np.array([text.lower() not in _MISSING for text in texts])
+    numbers = _numbers(
+        [text for text, keep in zip(texts, present, strict=True) if keep], where, delimiter, decimal
+    )
+    if numbers is None:
+        labels = np.array([unicodedata.normalize("NFC", text) for text in texts], dtype=object)
+        return pd.Series(np.where(present, labels, np.nan)[codes], index=cells.index)
+    values = np.full(len(texts), np.nan)
+    values[present] = numbers
+    whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
+    return pd.Series((values.astype(np.int64) if whole else values)[codes], index=cells.index)
+
+
+def _numbers(
+    texts: list[str], where: str, delimiter: str, decimal: str | None
+) -> list[float] | None:
+    joined = "\n".join(texts)
+    if decimal != "," and delimiter == "," and not re.search(r"[^-+.\deE\n]", joined):
+        try:
+            return list(map(float, texts))
+        except ValueError:
+            return None
+    texts = [_SPACES.sub("", text).replace("\u2212", "-") for text in texts]
+    fits = [
+        mark for mark in (decimal or ".,") if all(map(_NOTATIONS[mark].fullmatch, texts))
+    ]  # fmt: skip
+    if not fits:
+        return None
+    mark = fits[0]
+    # 1,234 reads both ways. So does 1.234, but only where semicolons hint at decimal commas.
+    doubtful = next((t for t in texts if "," in t or ("." in t and delimiter == ";")), None)
+    if len(fits) == 2 and doubtful:
+        raise InputError(
+            f"{where}: {doubtful!r} could have a decimal mark or a thousands separator. "
+            "Say which mark is decimal with --decimal (in Python, decimal=)."
+        )
+    thousands = "," if mark == "." else "."
+    return [float(text.replace(thousands, "").replace(mark, ".")) for text in texts]

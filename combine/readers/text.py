@@ -1,0 +1,66 @@
+"""The text of a file, however it was compressed and encoded."""
+
+import codecs
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+from combine.errors import InputError
+
+_MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text with \\n line ends, and a note if its encoding had to be assumed."""
+    data, notes = _decompressed(path), []
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if not (marked or encoding) and head.count(0) > len(head) / 3:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        try:
+            text = data.decode(marked or encoding or "utf-8")
+        except UnicodeDecodeError:
+            if marked or encoding:
+                raise
+            text = data.decode("cp1252")
+            notes.append(
+                f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give "
+                "its encoding."
+            )
+    except (UnicodeDecodeError, LookupError) as error:
+        raise InputError(
+            f"{path} cannot be decoded ({error}). Give its encoding, or save it as UTF-8 CSV."
+        ) from error
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save the table as CSV.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"), notes
+
+
+def _decompressed(path: Path) -> bytes:
+    try:
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            return gzip.decompress(data)
+        if not data.startswith(b"PK\x03\x04"):
+            return data
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = [
+                name for name in archive.namelist()
+                if not name.endswith("/") and not name.startswith("__MACOSX")
+            ]  # fmt: skip
+            if len(members) != 1:
+                raise InputError(f"{path} is a workbook or an archive. Save one table as CSV.")
+            return archive.read(members[0])
+    except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

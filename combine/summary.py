@@ -1,0 +1,115 @@
+"""A posterior as text."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from combine.arrays import Array
+
+if TYPE_CHECKING:
+    from combine.posterior import Posterior
+
+_WIDTH = 92
+_MEANINGS = {
+    "reliable": "Every diagnostic that bears on this result passed.",
+    "unchecked": "A draws-only method cannot check itself against the target; refine can.",
+    "UNRELIABLE": "Do not use these numbers.",
+}
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name from a file cannot drive the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Table lines, with the first column to the left and the others to the right."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def to_scale(value: float, sd: float) -> str:
+    """`value` with as many digits as show `sd` to three."""
+    if not sd > 0:
+        return f"{value:.4g}"
+    decimals = 2 - int(np.floor(np.log10(sd)))
+    if -6 <= decimals <= 8:
+        return f"{value:.{max(decimals, 0)}f}"
+    extra = int(np.log10(max(abs(value) / sd, 1)))
+    return f"{value:.{min(2 + extra, 15)}e}"
+
+
+def paragraph(text: str, first: str = "") -> str:
+    return textwrap.fill(printable(text), _WIDTH, initial_indent=first, subsequent_indent="  ")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as a table of estimates, the diagnostics, and whether to trust them."""
+
+    posterior: "Posterior"
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        post = self.posterior
+        low, median, high = post.quantile([0.025, 0.5, 0.975])
+        return {
+            "mean": post.mean, "sd": post.sd, "2.5%": low, "50%": median, "97.5%": high,
+            "mcse": post.mcse,
+        }  # fmt: skip
+
+    @property
+    def status(self) -> str:
+        if not self.posterior.reliable:
+            return "UNRELIABLE"
+        return "reliable" if self.posterior.checked else "unchecked"
+
+    @property
+    def verdict(self) -> str:
+        return f"Verdict: {self.status}. {_MEANINGS[self.status]}"
+
+    def _table(self) -> list[str]:
+        columns = self.columns
+        rows = [["", *columns]]
+        for j, name in enumerate(self.posterior.names):
+            *estimates, mcse = (column[j] for column in columns.values())
+            rows.append([name, *(to_scale(x, columns["sd"][j]) for x in estimates), f"{mcse:.1e}"])
+        return aligned(rows)
+
+    def _diagnostics(self) -> list[str]:
+        post = self.posterior
+        facts = [f"{len(post.draws):,} draws", f"ESS {post.ess:,.0f}"]
+        if post.pareto_k is not None:
+            even = post.pareto_k == -np.inf
+            facts.append("even weights" if even else f"Pareto k {post.pareto_k:.2f}")
+        if post.rounds:
+            facts.append(f"{post.rounds} evaluation round{'s' * (post.rounds > 1)}")
+        lines = [f"Method: {post.method or 'unnamed'}; {', '.join(facts)}"]
+        if shards := post.shards:
+            lines.append(
+                f"Shards: {len(shards)}, holding {sum(shard.rows for shard in shards):,} rows; "
+                f"sampler {shards[0].sampler}, "
+                f"worst R-hat {max(shard.rhat for shard in shards):.3f}, "
+                f"least ESS {min(shard.ess for shard in shards):,.0f}, "
+                f"{sum(shard.divergences for shard in shards)} divergences"
+            )
+        if post.prior:
+            lines.append(f"Prior: {post.prior}")
+        return [paragraph(line) for line in lines]
+
+    def __repr__(self) -> str:
+        warnings = [paragraph(warning, "- ") for warning in self.posterior.warnings]
+        return "\n".join(
+            [*self._table(), "", *self._diagnostics(), "", paragraph(self.verdict), *warnings]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"

@@ -1,0 +1,1 @@
+"""Methods that also evaluate the log density of each subset."""

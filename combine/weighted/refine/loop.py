@@ -1,0 +1,104 @@
+"""refine: importance sampling from a proposal that the subsets' answers keep improving.
+
+Each round sends points to the subsets and learns the exact log posterior there. That gives an
+estimate, and also enough to fit a better proposal, even when the weights have collapsed. The
+subsets' draws only choose the first proposal. Every proposal's density is known exactly, so the
+estimate is consistent whatever the draws look like, and no subset samples twice.
+"""
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.errors import require_count
+from combine.gaussian import Gaussian
+from combine.posterior import Posterior
+from combine.subsets import Subsets
+from combine.weighted.refine import mixture, verdict
+from combine.weighted.refine.proposal import Proposal
+from combine.weighted.refine.rounds import Pool, Round
+from combine.weighted.refine.scouts import Scouts, find_clusters
+from combine.weighted.refine.tempering import quadratic_terms
+
+_WORTH_A_ROUND = 0.5  # a refit must promise to shrink the divergence to this fraction
+_MOST_TERMS = 2000  # a larger quadratic is fitted to gradients, where there are any
+_LEAST_STEP = 0.1  # a round that still looks worse after so short a step is only noisy
+_RECENT = 4  # rounds that a refit learns from
+
+
+def refine(
+    subsets: Subsets, *, points: int | None = None, max_rounds: int = 15, smooth: bool = False
+) -> Posterior:
+    """Adapt a proposal until its weights are good, and return the best round.
+
+    Args:
+        points: evaluations in a round. By default as many as a subset has draws, but at least
+            4,096, and more in high dimensions. They double, twice at most, if the fit stalls
+            before the result is reliable.
+        max_rounds: the most evaluation rounds to use.
+        smooth: Pareto-smooth the final weights.
+    """
+    max_rounds = require_count("max_rounds", max_rounds)
+    use_gradient = subsets.has_gradient and quadratic_terms(subsets.dimension) > _MOST_TERMS
+    n = _default_points(subsets, use_gradient) if points is None else points
+    n = require_count("points", n, least=512)
+    most_points = 4 * n
+
+    proposal = Proposal.of([Gaussian.product(subsets.gaussians)])
+    clusters = find_clusters(subsets)
+    peaks = [clusters[0].mean]
+    rounds: list[Round] = []
+    base: Round | None = None  # the round whose proposal the next one is fitted from
+    step, restructured = 1.0, False
+    while True:
+        scouts = Scouts.between(peaks, clusters)
+        latest, scouted = _evaluate(subsets, proposal, n, scouts.points, use_gradient, smooth)
+        rounds.append(latest)
+        if base is None or restructured or step < _LEAST_STEP or not latest.is_worse_than(base):
+            base, step = latest, min(1.0, 3 * step)
+        else:
+            step /= 3  # the move went wrong: take a shorter one from where it started
+
+        pool = Pool.of(rounds)
+        # A cluster of one subset's draws can lie this far below the mode that it belongs to.
+        floor = pool.log_target.max() - len(subsets) * (subsets.dimension + 10)
+        basins = scouts.new_basins(scouted, floor)
+        explored = not basins and mixture.is_settled(base.proposal, pool)
+        best = verdict.best_of(rounds, pool, explored)
+        if len(rounds) == max_rounds or (best.reliable and verdict.is_finished(best, rounds)):
+            return best
+
+        recent = Pool.of([each for each in rounds if each is base or each in rounds[-_RECENT:]])
+        proposal, shrinkage = mixture.refit(base.proposal, recent, step)
+        refitted, peaks = proposal, mixture.peaks(proposal, recent)
+        if basins:
+            proposal, peaks = mixture.with_basins(proposal, peaks, basins, base.posterior.reliable)
+            clusters = [c for c in clusters if all(c is not basin.cluster for basin in basins)]
+        elif shrinkage > _WORTH_A_ROUND and base is latest:
+            if best.reliable and verdict.is_efficient(best):
+                return best
+            proposal = mixture.reinforced(proposal, pool)
+            n = n if best.reliable else min(2 * n, most_points)
+        restructured = proposal is not refitted
+
+
+def _default_points(subsets: Subsets, use_gradient: bool) -> int:
+    d = subsets.dimension
+    to_fit = 16 * d if use_gradient else min(3 * quadratic_terms(d), 32768)
+    return max(min(map(len, subsets.draws)), 4096, to_fit)
+
+
+def _evaluate(
+    subsets: Subsets, proposal: Proposal, n: int, scouts: Array, use_gradient: bool, smooth: bool
+) -> tuple[Round, Array]:
+    """One round at n points from the proposal, and the log target at the scouts."""
+    points, layout = proposal.draw(n, subsets.rng)
+    asked, gradient = np.vstack([points, scouts]), None
+    if use_gradient:
+        answers, gradient = subsets.total_log_density_and_gradient(asked)
+        gradient = gradient[: len(points)]
+    else:
+        answers = subsets.total_log_density(asked)
+    log_target, scouted = np.split(answers, [len(points)])
+    log_weights = log_target - proposal.log_density(points)
+    posterior = verdict.estimate(points, log_weights, layout, smooth)
+    return Round(proposal, log_target, gradient, log_weights, posterior), scouted
