@@ -1,0 +1,143 @@
+"""Hamiltonian Monte Carlo with many chains stepped together.
+
+The chains move in coordinates where a Gaussian approximation, the frame, is standard normal. The
+frame's own dynamics are a rotation and are followed exactly; only the difference between the
+target and the frame is integrated numerically (Shahbaba et al., 2014). A quarter turn makes a
+draw independent of the last, so a nearly Gaussian shard costs one or two gradients a draw. On any
+other shard, warm-up refits the frame to the chains and shortens the steps.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.gaussian import Gaussian, scatter_root
+from samplers.mcmc.chains import Chains, starting_points
+from samplers.models.base import Unbounded
+
+_QUARTER_TURN = np.pi / 2
+_MOST_STEPS = 64
+_NEARLY_GAUSSIAN_STEPS = 3
+_DIVERGENT_ENERGY = 1000.0
+# Each attempt's share of rejections to aim for, and its thinning.
+_ATTEMPTS = ((0.1, 1), (0.03, 2), (0.01, 4))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The chains' positions, (chains, d), with the target's log density and gradient there."""
+
+    position: Array
+    log_density: Array
+    gradient: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    frame: Gaussian
+    step_size: float = _QUARTER_TURN
+
+    @property
+    def steps(self) -> int:
+        return min(int(np.ceil(_QUARTER_TURN / self.step_size - 0.05)), _MOST_STEPS)
+
+
+def transition(
+    target: Unbounded, state: State, tuning: Tuning, rng: np.random.Generator
+) -> tuple[State, Array]:
+    """One trajectory for each chain. Returns the new state and the energy errors."""
+    frame = tuning.frame
+    z = frame.whiten(state.position)
+    momentum = rng.standard_normal(z.shape)
+    step = min(tuning.step_size, _QUARTER_TURN / tuning.steps)
+    angle = step * rng.uniform(0.85, 1.15, (len(z), 1))
+    cos, sin = np.cos(angle), np.sin(angle)
+    start = np.square(momentum).sum(axis=1) / 2 - state.log_density
+    error, lost = np.zeros(len(z)), np.zeros(len(z), dtype=bool)
+    force = state.gradient @ frame.root + z
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(tuning.steps):
+            momentum += angle / 2 * force
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            position = frame.colour(z)
+            position[lost] = state.position[lost]  # keep the model away from wild values
+            log_density, gradient = target.log_density_and_gradient(position)
+            force = gradient @ frame.root + z
+            momentum += angle / 2 * force
+            error = np.square(momentum).sum(axis=1) / 2 - log_density - start
+            lost |= ~(error < _DIVERGENT_ENERGY)
+    error[lost] = np.inf
+    accept = error < rng.standard_exponential(len(z))
+    return State(
+        np.where(accept[:, None], position, state.position),
+        np.where(accept, log_density, state.log_density),
+        np.where(accept[:, None], gradient, state.gradient),
+    ), error
+
+
+def sample_hmc(target: Unbounded, draws: int, rng: np.random.Generator) -> Chains:
+    """At least `draws` draws. A run that diverges or mixes badly is repeated with more care."""
+    count = int(np.clip(draws // 125, 8, 64))
+    length = max(-(-draws // count), 100)
+    modes = target.model.approximations(rng)
+    position = starting_points(target, modes, count, rng)
+    state, tuning = State(position, *target.log_density_and_gradient(position)), Tuning(modes[0])
+    state, tuning = _warm_up(target, state, tuning, rng)
+    for rejections, thinning in _ATTEMPTS:
+        if thinning > 1:
+            state, tuning, _ = _adapt(target, state, tuning, 30, rejections, rng)
+        kept, divergences = np.empty((count, length, position.shape[1])), 0
+        for i in range(length * thinning):
+            state, error = transition(target, state, tuning, rng)
+            divergences += int(np.isinf(error).sum())
+            kept[:, i // thinning] = state.position
+        chains = Chains.diagnosed(kept, divergences)
+        if chains.rhat < 1.03 and chains.ess > count * length / 5 and divergences == 0:
+            break
+        tuning = _refitted(tuning, chains.flat)
+    return chains
+
+
+def _warm_up(
+    target: Unbounded, state: State, tuning: Tuning, rng: np.random.Generator
+) -> tuple[State, Tuning]:
+    rejections = _ATTEMPTS[0][0]
+    state, tuning, visited = _adapt(target, state, tuning, 15, rejections, rng)
+    if tuning.steps <= _NEARLY_GAUSSIAN_STEPS:
+        return state, tuning
+    count, d = state.position.shape
+    longest = max(40, 20 * d // count)
+    for iterations in (longest // 2, longest, 20):
+        tuning = _refitted(tuning, visited)
+        state, tuning, visited = _adapt(target, state, tuning, iterations, rejections, rng)
+    return state, tuning
+
+
+def _adapt(
+    target: Unbounded,
+    state: State,
+    tuning: Tuning,
+    iterations: int,
+    rejections: float,
+    rng: np.random.Generator,
+) -> tuple[State, Tuning, Array]:
+    """Tune the step size, using that rejections go as its square. Also returns the points seen."""
+    visited = []
+    for i in range(iterations):
+        state, error = transition(target, state, tuning, rng)
+        # At equilibrium this averages to the share of rejections, with less noise than a count.
+        rejected = np.tanh(np.abs(error) / 2).mean()
+        change = np.clip((1 - rejected / rejections) / 2, -2, 0.5) / (1 + i / 3) ** 0.6
+        step_size = float(np.clip(tuning.step_size * np.exp(change), 1e-6, _QUARTER_TURN))
+        tuning = replace(tuning, step_size=step_size)
+        visited.append(state.position)
+    return state, tuning, np.vstack(visited[iterations // 4 :])
+
+
+def _refitted(tuning: Tuning, points: Array) -> Tuning:
+    """The frame fitted to the points, with the old one counted as d further points."""
+    n, d = points.shape
+    mean = points.mean(axis=0)
+    stacked = np.vstack([points - mean, np.sqrt(d) * tuning.frame.root.T])
+    return replace(tuning, frame=Gaussian(mean, scatter_root(stacked) / np.sqrt(n + d)))

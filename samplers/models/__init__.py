@@ -1,0 +1,1 @@
+"""Models: a posterior density over named parameters, which can be cut down to some rows."""

@@ -1,0 +1,71 @@
+"""What samplers and shards need from a model."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.gaussian import Gaussian
+from combine.transforms import Bounds, Limits
+
+
+class Model(ABC):
+    """likelihood(rows) x prior^share. The whole model and each of its shards are of one class.
+
+    Points are (n, d) arrays on the parameters' own scale.
+    """
+
+    compiled: ClassVar[bool] = False
+    """Its log density runs outside the interpreter, so its shards can share a process."""
+    unimodal: ClassVar[bool] = False
+    """It has one mode, so a sampler that mixes badly cannot be hiding another."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def limits(self) -> Limits: ...
+
+    @property
+    @abstractmethod
+    def rows(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def has_gradient(self) -> bool: ...
+
+    @abstractmethod
+    def shard(self, rows: np.ndarray, prior_share: float) -> "Model":
+        """The model of these row positions under that power of the prior."""
+
+    @abstractmethod
+    def log_density(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
+        """A Gaussian on the unbounded scale at each mode found, the highest first."""
+
+    @property
+    def prior_description(self) -> str:
+        return ""
+
+
+class Unbounded:
+    """A model's density on the unbounded scale, where the samplers move."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.bounds = Bounds.named(model.limits, model.names)
+
+    def log_density(self, free: Array) -> Array:
+        return self.model.log_density(self.bounds.constrain(free)) + self.bounds.log_jacobian(free)
+
+    def log_density_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        values, gradient = self.model.log_density_and_gradient(self.bounds.constrain(free))
+        return values + self.bounds.log_jacobian(free), self.bounds.free_gradient(free, gradient)

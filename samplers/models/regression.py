@@ -1,0 +1,168 @@
+"""Generalised linear models: BLAS for the linear predictor, a potential for the rest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from combine.arrays import Array
+from combine.errors import InputError
+from combine.gaussian import Gaussian
+from combine.posterior import default_names
+from combine.transforms import Limits
+from combine.validation import checked_names
+from samplers.approximate.newton import regression_laplace
+from samplers.models.base import Model
+from samplers.models.priors import RegressionPrior, regression_prior
+from samplers.potentials import Potential, find_potential
+
+# The linear predictor is made and used in tiles of this many numbers, which stay in L2 cache.
+_TILE = 32768
+_TILE_ROWS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Model):
+    """y_i ~ potential(design_i . coefficients + offset_i). Build one with `Regression.of`."""
+
+    compiled = True
+    unimodal = True
+
+    potential: Potential
+    design: Array
+    y: Array
+    offset: Array
+    prior: RegressionPrior
+    coefficient_names: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        design: ArrayLike,
+        y: ArrayLike,
+        family: str,
+        *,
+        offset: ArrayLike | None = None,
+        prior_sd: float | None = None,
+        names: Sequence[str] | None = None,
+        row_labels: Sequence[str] | None = None,
+        response_name: str = "y",
+    ) -> "Regression":
+        """From a (rows, p) design and a (rows,) response. The last two options word the errors."""
+        potential = find_potential(family)
+        design, y = np.asarray(design, dtype=float), np.array(y, dtype=float)
+        offset = np.zeros(y.shape) if offset is None else np.asarray(offset, dtype=float)
+        if design.ndim != 2 or design.size == 0 or not y.shape == offset.shape == design.shape[:1]:
+            raise InputError(
+                f"The design has shape {design.shape}, the response {y.shape} and the offset "
+                f"{offset.shape}. They must be (rows, p), (rows,) and (rows,), and not empty."
+            )
+        names = default_names(design.shape[1]) if names is None else checked_names(names)
+        if len(names) != design.shape[1]:
+            raise InputError(
+                f"Give {design.shape[1]} names, one for each column, not {len(names)}."
+            )
+        for name in set(names) & set(potential.scale_names):
+            raise InputError(f"The {family} family has a parameter {name!r}. Rename that column.")
+
+        def refuse(column: str, values: Array, good: np.ndarray, remedy: str) -> None:
+            if not good.all():
+                i = int(good.argmin())
+                where = f"row {i}" if row_labels is None else row_labels[i]
+                raise InputError(f"{column} is {values[i]:g} in {where}. {remedy}")
+
+        finite = "Correct the value or the formula, or remove the row."
+        for name, values in zip(names, design.T, strict=True):
+            refuse(f"Column {name!r}", values, np.isfinite(values), finite)
+        refuse("The offset", offset, np.isfinite(offset), finite)
+        refuse(
+            f"The response {response_name!r}",
+            y,
+            np.isfinite(y) & potential.admits(y),
+            f"The {family} family needs {potential.support}: recode it or choose another family.",
+        )
+        prior = regression_prior(potential, design, y, offset, names, prior_sd)
+        return cls(potential, design, y, offset, prior, names)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.coefficient_names + self.potential.scale_names
+
+    @property
+    def limits(self) -> Limits:
+        return dict.fromkeys(self.potential.scale_names, (0, None))
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def has_gradient(self) -> bool:
+        return True
+
+    @property
+    def prior_description(self) -> str:
+        return self.prior.description
+
+    def shard(self, rows: np.ndarray, prior_share: float) -> "Regression":
+        return replace(
+            self,
+            design=self.design[rows],
+            y=self.y[rows],
+            offset=self.offset[rows],
+            prior=self.prior.power(prior_share),
+        )
+
+    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
+        return [regression_laplace(self.potential, self.design, self.y, self.offset, self.prior)]
+
+    def log_likelihood(self, points: Array) -> Array:
+        """(n,) sums over the rows, up to a constant."""
+        totals, p = np.zeros(len(points)), self.design.shape[1]
+        for batch, eta, _, y in self._predictors(points):
+            totals[batch] += self.potential.total(eta, y, points[batch, p:])
+        return totals
+
+    def log_density(self, points: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self.log_likelihood(points) + self.prior.log_density_and_gradient(points)[0]
+
+    def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
+        p = self.design.shape[1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals, gradient = self.prior.log_density_and_gradient(points)
+            for batch, eta, columns, y in self._predictors(points):
+                values, by_scales = self.potential.total_and_slopes(eta, y, points[batch, p:])
+                totals[batch] += values
+                gradient[batch, :p] += eta @ columns.T
+                gradient[batch, p:] += by_scales
+        gradient[totals == -np.inf] = 0
+        return totals, gradient
+
+    @cached_property
+    def _row_blocks(self) -> list[tuple[Array, Array, Array | None]]:
+        """The transposed design, the response and any offset, in contiguous blocks of rows."""
+        size = -(-self.rows // -(-self.rows // _TILE_ROWS))
+        size += -size % 16  # whole SIMD vectors
+        has_offset = self.offset.any()
+        return [
+            (self.design[rows].T.copy(), self.y[rows], self.offset[rows] if has_offset else None)
+            for rows in (slice(start, start + size) for start in range(0, self.rows, size))
+        ]
+
+    def _predictors(self, points: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Each tile's points, linear predictor, design and response. Tiles share one buffer."""
+        coefficients = np.ascontiguousarray(points[:, : self.design.shape[1]])
+        buffer = np.empty(_TILE)
+        for columns, y, offset in self._row_blocks:
+            size = _TILE // len(y)
+            for start in range(0, len(points), size):
+                batch = coefficients[start : start + size]
+                eta = np.matmul(
+                    batch, columns, out=buffer[: len(batch) * len(y)].reshape(-1, len(y))
+                )
+                if offset is not None:
+                    eta += offset
+                yield slice(start, start + size), eta, columns, y

@@ -1,0 +1,69 @@
+"""The Poisson likelihood with a log link.
+
+It is measured from its largest possible value, y log y - y, so that large counts do not swamp the
+differences between points in rounding error.
+"""
+
+import numpy as np
+
+from combine.arrays import Array
+from samplers.potentials.base import Potential
+from samplers.potentials.elementary import exp, kernel, log1p, scalar, split
+
+
+@scalar
+def _log_mass(eta: float, y: float, log_y: float) -> float:
+    return y * (eta - log_y) + (y - exp(eta))
+
+
+@kernel
+def _logs(y: Array) -> Array:
+    logs = np.empty(len(y))
+    for j in range(len(y)):
+        fraction, whole = split(max(y[j], 1.0))
+        logs[j] = log1p(fraction) + whole
+    return logs
+
+
+@kernel
+def _total(eta: Array, y: Array) -> Array:
+    totals, log_y = np.empty(len(eta)), _logs(y)
+    for i in range(len(eta)):
+        total = 0.0
+        for j in range(len(y)):
+            total += _log_mass(eta[i, j], y[j], log_y[j])
+        totals[i] = total
+    return totals
+
+
+@kernel
+def _to_slopes(eta: Array, y: Array) -> None:
+    for i in range(len(eta)):
+        row = eta[i]
+        for j in range(len(y)):
+            row[j] = y[j] - exp(row[j])
+
+
+class Poisson(Potential):
+    name = "poisson"
+    support = "a count: 0, 1, 2, ..."
+
+    def admits(self, y: Array) -> np.ndarray:
+        return (y >= 0) & (y == np.floor(y))
+
+    def total(self, eta: Array, y: Array, scales: Array) -> Array:
+        return _total(eta, y)
+
+    def total_and_slopes(self, eta: Array, y: Array, scales: Array) -> tuple[Array, float]:
+        totals = _total(eta, y)
+        _to_slopes(eta, y)
+        return totals, 0.0
+
+    def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
+        return np.exp(eta)
+
+    def rough_predictor(self, y: Array) -> Array:
+        return np.log(y + 0.5)
+
+    def predictor_scale(self, y: Array, offset: Array) -> tuple[float, float]:
+        return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset)), 1.0

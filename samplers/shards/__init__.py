@@ -1,0 +1,1 @@
+"""Splitting rows into shards, and running the shards."""
