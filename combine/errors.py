@@ -12,8 +12,9 @@ class InputError(ValueError):
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest spelling."""
     choices = [str(choice) for choice in known]
-    close = get_close_matches(str(name), choices, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    folded = {choice.casefold(): choice for choice in choices}
+    close = get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
     listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     remedy = f"Choose from: {listed}." if choices else "There are none to choose from; remove it."
     return InputError(f"Unknown {kind} {name!r}.{hint} {remedy}")

@@ -86,7 +86,8 @@ def run_demo(
     shards = sample_shards(model, partition, draws=draws, jobs=jobs, rng=rng, progress=report)
     posteriors = {}
     for current, method in _METHODS.items():
-        posteriors[current] = combine_shards(shards, method, rng=rng)
+        options = {"points": max(2 * draws, 2048)} if method == "refine" else {}
+        posteriors[current] = combine_shards(shards, method, rng=rng, **options)
     current = "full data"
     everything = {"the full data": np.arange(model.rows)}
     full = sample_shards(model, everything, draws=draws, rng=rng, progress=report)

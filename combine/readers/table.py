@@ -80,7 +80,7 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for fields in reader:
-            if "".join(fields).strip() or fields == [""]:
+            if "".join(fields).strip():
                 yield reader.line_num, fields
     except csv.Error as error:
         raise InputError(

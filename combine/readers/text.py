@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -16,6 +17,8 @@ _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Western text has few accents in a row, and no UTF-8 sequences among them.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
@@ -29,16 +32,16 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
         try:
             text = data.decode(marked or encoding or "utf-8")
         except UnicodeDecodeError:
-            if marked or encoding:
+            if marked or encoding or _NOT_WESTERN.search(data):
                 raise
             text = data.decode("cp1252")
             notes.append(
                 f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give "
-                "its encoding."
+                "its --encoding."
             )
     except (UnicodeDecodeError, LookupError) as error:
         raise InputError(
-            f"{path} cannot be decoded ({error}). Give its encoding, or save it as UTF-8 CSV."
+            f"{path} cannot be decoded ({error}). Give its --encoding, or save it as UTF-8 CSV."
         ) from error
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save the table as CSV.")

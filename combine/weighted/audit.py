@@ -12,14 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.diagnostics import normalise, weight_ess
 from combine.gaussian import Gaussian
 from combine.layout import Layout
 from combine.posterior import Posterior
 from combine.weighted.refine.proposal import Proposal
 
-_TOLERANCE = 0.1  # in sds for a mean, as a fraction for an sd
-_LEAST_ESS = 25
+# Both in sds for a mean, and as the log of a ratio for an sd.
+_MOST_ERROR = 0.22  # the audit must be able to rule out more
+_MOST_BIAS = 0.1  # a larger gap fails if Monte Carlo error cannot explain it
+_LEAST_ESS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,32 +33,42 @@ class Audit:
     def around(cls, centre: Gaussian, draws: int, rng: np.random.Generator) -> "Audit":
         """Points enough to check an estimate made from this many draws."""
         proposal = Proposal.of([centre])
-        points, layout = proposal.draw(int(np.clip(draws // 2, 1024, 4096)), rng)
+        points, layout = proposal.draw(int(np.clip(draws, 1024, 4096)), rng)
         return cls(points, proposal.log_density(points), layout)
 
     def judge(self, posterior: Posterior, log_target: Array, names: Sequence[str]) -> Posterior:
         """`posterior`, marked unreliable unless the audit's points bear it out."""
         if not posterior.reliable:
             return posterior
-        log_weights = log_target - self.log_proposal
-        if log_weights.max() == -np.inf or weight_ess(normalise(log_weights)) < _LEAST_ESS:
-            reason = "could not confirm this result: too few of them fell where the posterior is"
-            return _failed(posterior, reason)
-
-        def moments(points: Array) -> Array:
-            standard = (points - posterior.mean) / posterior.sd
-            return np.hstack([standard, (standard**2 - 1) / 2])
-
-        gaps, audit_errors = self.layout.estimate(moments(self.points), normalise(log_weights))
-        _, own_errors = posterior.layout.estimate(moments(posterior.draws), posterior.weights)
-        allowed = np.maximum(_TOLERANCE, 4 * np.hypot(audit_errors, own_errors))
-        j = int((np.abs(gaps) / allowed).argmax())
-        if abs(gaps[j]) <= allowed[j]:
-            return posterior
+        too_few = "cannot confirm this result: too few of them carry weight"
+        if log_target.max() == -np.inf:
+            return _failed(posterior, too_few)
+        check = Posterior.weighted(
+            self.points, log_target - self.log_proposal, layout=self.layout, least_ess=_LEAST_ESS
+        )
+        gaps, errors = _gaps(check, posterior)
+        own_errors = _gaps(posterior, posterior)[1]
+        j = int((np.abs(gaps) + 2 * errors).argmax())
+        unconfirmed = abs(gaps[j]) + 2 * errors[j] > _MOST_ERROR
+        if not check.reliable or (unconfirmed and abs(gaps[j]) < 2 * errors[j]):
+            return _failed(posterior, too_few)
+        if not unconfirmed:
+            excess = np.abs(gaps) - np.maximum(_MOST_BIAS, 4 * np.hypot(errors, own_errors))
+            if excess[j := int(excess.argmax())] <= 0:
+                return posterior
         if j < len(names):
             return _failed(posterior, f"put the mean of {names[j]!r} {abs(gaps[j]):.2f} sd away")
-        ratio = np.sqrt(1 + 2 * gaps[j])
+        ratio = np.exp(gaps[j])
         return _failed(posterior, f"make {names[j - len(names)]!r} {ratio:.2f} times as wide")
+
+
+def _gaps(estimate: Posterior, origin: Posterior) -> tuple[Array, Array]:
+    """How far the d means and then the d sds lie from `origin`'s, with standard errors."""
+    standard = (estimate.draws - origin.mean) / origin.sd
+    means, mean_errors = estimate.layout.estimate(standard, estimate.weights)
+    squares, square_errors = estimate.layout.estimate((standard - means) ** 2, estimate.weights)
+    squares = np.maximum(squares, 1e-100)
+    return np.r_[means, np.log(squares) / 2], np.r_[mean_errors, square_errors / squares / 2]
 
 
 def _failed(posterior: Posterior, reason: str) -> Posterior:

@@ -23,7 +23,7 @@ def find_modes(target: Unbounded, initial: Array, rng: np.random.Generator) -> l
             "point inside its support, and declare `bounds`."
         )
     if target.model.has_gradient:
-        _check_gradient(target, starts[:3])
+        _check_gradient(target, starts)
     peaks = np.array([_climb(target, start) for start in starts])
     heights = target.log_density(peaks)
     modes: list[Gaussian] = []
@@ -66,20 +66,20 @@ def _gradient(target: Unbounded, points: Array, widths: Array) -> Array:
 
 
 def _check_gradient(target: Unbounded, points: Array) -> None:
-    """Refuse a gradient that is wrong at every one of these points; one may sit on a kink."""
+    """Refuse a gradient that is wrong at most of these points; one may sit on a kink."""
     complaints = []
     for point in points:
         widths = _widths(target, point)
         given = _gradient(target, point[None], widths)[0]
         found = _differenced(target, point[None], 1e-3 * widths)[0]
         excess = np.abs(given - found) * widths / (0.01 + 0.01 * np.abs(found) * widths)
-        if excess.max() <= 1:
-            return
-        complaints.append(target.model.names[excess.argmax()])
-    raise InputError(
-        f"the gradient in {complaints[0]!r} does not match finite differences of the log density. "
-        "Correct the gradients, or leave them out."
-    )
+        if excess.max() > 1:
+            complaints.append(target.model.names[excess.argmax()])
+    if len(complaints) > len(points) / 2:
+        raise InputError(
+            f"the gradient in {complaints[0]!r} does not match finite differences of the log "
+            "density. Correct the gradients, or leave them out."
+        )
 
 
 def _climb(target: Unbounded, point: Array) -> Array:

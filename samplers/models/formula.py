@@ -4,6 +4,7 @@ The design is built once from all the rows, so every shard has the same columns,
 levels it happens to hold.
 """
 
+import ast
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,27 +16,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
 
 from combine.arrays import Array
-from combine.errors import InputError, unknown
+from combine.errors import InputError
+from samplers.models.columns import RowLabels, check_factor, complete_rows, numeric, plain
 from samplers.models.regression import Regression
-from samplers.potentials import Potential, find_potential
-
-_TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
-_MOST_LEVELS = 1000
-
-
-class RowLabels(Sequence[str]):
-    """How errors refer to a table's rows: by index label, or by the line of the file."""
-
-    def __init__(self, table: pd.DataFrame) -> None:
-        self._index = table.index
-
-    def __len__(self) -> int:
-        return len(self._index)
-
-    def __getitem__(self, i: Any) -> Any:
-        return f"{'the row on line' if self._index.name == 'line' else 'row'} {self._index[i]}"
+from samplers.potentials import find_potential
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +32,6 @@ class FormulaRegression:
     model: Regression
     table: pd.DataFrame
     notes: tuple[str, ...]
-
-
-def complete_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    """The rows with a value in all these columns, and a note that counts the rest."""
-    for name in columns:
-        if name not in table.columns:
-            raise unknown("column", name, table.columns)
-        if list(table.columns).count(name) > 1:
-            raise InputError(f"The table has two columns named {name!r}. Rename one.")
-    gaps = table[list(dict.fromkeys(columns))].isna()
-    dropped = gaps.any(axis=1).to_numpy()
-    counts = ", ".join(f"{name}: {count:,}" for name, count in gaps.sum().items() if count)
-    if dropped.all():
-        detail = f" Missing values in {counts}. Leave out the empty columns." if counts else ""
-        raise InputError(f"The table has no complete rows.{detail}")
-    if not dropped.any():
-        return table, []
-    note = f"Dropped {dropped.sum():,} of {len(table):,} rows with missing values ({counts})."
-    return table[~dropped], [note]
 
 
 def regression_from_formula(
@@ -80,13 +48,16 @@ def regression_from_formula(
     with _formula_errors(formula):
         parsed = _parse(formula, table)
         used = _columns_used(parsed, table)
-    table, notes = complete_rows(table, [*used, *([offset] if offset else []), *also_needs])
-    labels = RowLabels(table)
-    data = pd.DataFrame({name: _plain(table[name]) for name in used}).reset_index(drop=True)
-    response_name = str(parsed.lhs)
-    if response_name in data:
-        data[response_name] = _numeric(data[response_name], labels, potential)
-    _check_factors(data, parsed, labels)
+    whole = table
+    table, notes = complete_rows(whole, [*used, *([offset] if offset else []), *also_needs])
+    labels, response_name = RowLabels(table), str(parsed.lhs)
+    data = pd.DataFrame({name: plain(table[name]).reset_index(drop=True) for name in used})
+    for name in used:
+        if name == response_name.strip("`"):
+            data[name] = numeric(data[name], labels, potential.binary)
+        else:
+            declared = re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", str(parsed.rhs)) is not None
+            notes += check_factor(whole[name], declared)
 
     with _formula_errors(formula):
         matrices = parsed.get_model_matrix(data, na_action="ignore", context={"offset": np.asarray})
@@ -98,7 +69,7 @@ def regression_from_formula(
         raise InputError(f"The formula {formula!r} has no coefficients. Add a predictor or `1`.")
     total_offset: Array = matrices.rhs[offsets].to_numpy(float).sum(axis=1)
     if offset:
-        total_offset = total_offset + _numeric(_plain(table[offset]), labels).to_numpy()
+        total_offset = total_offset + numeric(plain(table[offset]), labels).to_numpy()
     model = Regression.of(
         design.to_numpy(float),
         matrices.lhs.to_numpy(float)[:, 0],
@@ -152,10 +123,6 @@ def _is_offset(name: str) -> bool:
 
 def _columns_used(parsed: Any, table: pd.DataFrame) -> list[str]:
     """The names that the formula looks up, other than formulaic's own functions."""
-    import ast
-
-    from formulaic.transforms import TRANSFORMS
-
     names = []
     for factor in (factor for term in (*parsed.lhs, *parsed.rhs) for factor in term.factors):
         if factor.eval_method.value == "lookup":
@@ -174,57 +141,3 @@ def _columns_used(parsed: Any, table: pd.DataFrame) -> list[str]:
                 and (node.id in table.columns or node.id not in {*TRANSFORMS, "int", "float"})
             ]
     return list(dict.fromkeys(names))
-
-
-def _plain(column: pd.Series) -> pd.Series:
-    """The column in a type that formulaic treats as a number or a factor, as one would expect."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    column = column.infer_objects()
-    if pd.api.types.is_bool_dtype(column) or pd.api.types.is_float_dtype(column):
-        return column.astype(float)
-    if pd.api.types.is_integer_dtype(column):  # floats cannot overflow in a product or a power
-        return column.astype(np.int64 if column.abs().max() < 10_000 else float)
-    if column.dtype.kind in "mMc":
-        raise InputError(f"Column {column.name!r} has type {column.dtype}. Convert it to numbers.")
-    text = column.astype(str).astype(object)
-    words = text.str.lower()
-    return (words == "true").astype(float) if words.isin(["true", "false"]).all() else text
-
-
-def _numeric(column: pd.Series, labels: RowLabels, potential: Potential | None = None) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.astype(float)
-    text = column.astype(str).str.strip()
-    binary = potential is not None and potential.binary
-    values = pd.to_numeric(text, errors="coerce")
-    values = values.fillna(text.str.lower().map(_TRUTH)) if binary else values
-    if (bad := values.isna().to_numpy()).any():
-        i = int(bad.argmax())
-        wanted = "0 or 1, yes or no, or true or false" if binary else "a number"
-        raise InputError(
-            f"Column {column.name!r} is {text.iloc[i]!r} in {labels[i]}, but must be {wanted}. "
-            "Recode it, or leave the cell empty if the value is missing."
-        )
-    return values.astype(float)
-
-
-def _check_factors(data: pd.DataFrame, parsed: Any, labels: RowLabels) -> None:
-    """One stray word must not silently turn a column of numbers into a factor."""
-    declared = " ".join(str(term) for term in parsed.rhs)
-    for name, column in data.select_dtypes(object).items():
-        is_number = column.str.fullmatch(r"[^\w]*\d[\d\s.,]*(e[-+]?\d+)?[^\w]*", case=False)
-        if is_number.mean() > 0.5 and not re.search(rf"\bC\(`?{re.escape(name)}\b", declared):
-            unreadable = (
-                pd.to_numeric(column, errors="coerce").isna() if is_number.all() else ~is_number
-            )
-            i = int(unreadable.to_numpy().argmax())
-            raise InputError(
-                f"Column {name!r} looks numeric but holds the text {column.iloc[i]!r} in "
-                f"{labels[i]}. Correct or empty that cell, or write C({name}) to make it a factor."
-            )
-        if (levels := column.nunique()) > _MOST_LEVELS:
-            raise InputError(
-                f"Column {name!r} is text with {levels:,} distinct values, and each would get a "
-                "coefficient. Leave it out, or group its values."
-            )

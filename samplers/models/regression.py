@@ -19,7 +19,7 @@ from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.potentials import Potential, find_potential
 
 # The linear predictor is made and used in tiles of this many numbers, which stay in L2 cache.
-_TILE = 32768
+_TILE = 65536
 _TILE_ROWS = 1024
 
 
