@@ -30,7 +30,8 @@ def normalise(log_weights: Array) -> Array:
     if log_weights.max() == -np.inf:
         raise InputError(
             "The posterior density is zero (log density -inf) at every proposed point. Check that "
-            "the subsets' supports overlap, and that each log density is on the scale of its draws."
+            "the subsets' supports overlap and that each log density is on the scale of its draws. "
+            "If they overlap only narrowly, use fewer subsets."
         )
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()

@@ -24,7 +24,7 @@ _LEAST_UNWEIGHTED_ESS = 20
 
 @dataclass(frozen=True)
 class ShardReport:
-    """How one shard's sampler did: its worst R-hat and ESS over the parameters."""
+    """How one shard's sampler did: its worst R-hat and ESS, or NaN if it could not run."""
 
     label: str
     rows: int

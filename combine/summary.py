@@ -97,8 +97,8 @@ class Summary:
             lines.append(
                 f"Shards: {len(shards)}, holding {sum(shard.rows for shard in shards):,} rows; "
                 f"sampler {shards[0].sampler}, "
-                f"worst R-hat {max(shard.rhat for shard in shards):.3f}, "
-                f"least ESS {min(shard.ess for shard in shards):,.0f}, "
+                f"worst R-hat {np.fmax.reduce([shard.rhat for shard in shards]):.3f}, "
+                f"least ESS {np.fmin.reduce([shard.ess for shard in shards]):,.0f}, "
                 f"{sum(shard.divergences for shard in shards)} divergences"
             )
         if post.prior:

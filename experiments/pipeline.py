@@ -22,5 +22,7 @@ def combine_shards(
     from threadpoolctl import threadpool_limits
 
     row = find_method(method, has_log_densities=True)
+    if row.name == "refine" and shards.model.rival_modes:
+        options.setdefault("start", shards.model.rival_modes)
     with threadpool_limits(1):  # the centre's matrices are small, and the shards need the cores
         return shards.annotate(merge(**shards.inputs, method=row, rng=rng, **options), row)

@@ -12,10 +12,11 @@ _TRIES = 200
 
 
 def find_modes(target: Unbounded, initial: Array, rng: np.random.Generator) -> list[Gaussian]:
-    """Climb from `initial` and from points around it; keep the distinct, competitive peaks."""
+    """Climb from around `initial`, its mirror image and zero; keep the distinct, high peaks."""
     d = len(initial)
-    scattered = initial + rng.uniform(-2, 2, (_TRIES, d))
-    starts = np.vstack([initial, scattered])
+    scattered = rng.uniform(-2, 2, (_TRIES, d))
+    scattered[::2] += initial
+    starts = np.vstack([initial, scattered[0] - 2 * initial, scattered[1:]])
     starts = starts[np.isfinite(target.log_density(starts))][:_STARTS]
     if len(starts) == 0:
         raise InputError(

@@ -77,12 +77,24 @@ def transition(
 
 
 def sample_hmc(target: Unbounded, draws: int, rng: np.random.Generator) -> Chains:
-    """At least `draws` draws. A run that diverges or mixes badly is repeated with more care."""
+    """At least `draws` draws. Each mode gets its own chains and tuning; R-hat compares them."""
     count = int(np.clip(draws // 125, 8, 64))
     length = max(-(-draws // count), 100)
     modes = target.model.approximations(rng)
-    position = starting_points(target, modes, count, rng)
-    state, tuning = State(position, *target.log_density_and_gradient(position)), Tuning(modes[0])
+    each = max(-(-count // len(modes)), 4)
+    runs = [_sample_from(mode, target, each, length, rng) for mode in modes]
+    if len(runs) == 1:
+        return runs[0]
+    in_turn = np.stack([run.draws for run in runs], axis=1).reshape(-1, *runs[0].draws.shape[1:])
+    return Chains.diagnosed(in_turn, sum(run.divergences for run in runs))
+
+
+def _sample_from(
+    mode: Gaussian, target: Unbounded, count: int, length: int, rng: np.random.Generator
+) -> Chains:
+    """`count` chains. A run that diverges or mixes badly is repeated with more care."""
+    position = starting_points(target, [mode], count, rng)
+    state, tuning = State(position, *target.log_density_and_gradient(position)), Tuning(mode)
     state, tuning = _warm_up(target, state, tuning, rng)
     for rejections, thinning in _ATTEMPTS:
         if thinning > 1:

@@ -6,8 +6,17 @@ from typing import ClassVar
 import numpy as np
 
 from combine.arrays import Array
+from combine.errors import InputError
 from combine.gaussian import Gaussian
 from combine.transforms import Bounds, Limits
+
+
+class ImproperPosterior(InputError):
+    """There is nothing to sample. A shard's `stand_in` can still help to start a combiner."""
+
+    def __init__(self, message: str, stand_in: Gaussian | None = None) -> None:
+        super().__init__(message)
+        self.stand_in = stand_in
 
 
 class Model(ABC):
@@ -18,8 +27,8 @@ class Model(ABC):
 
     compiled: ClassVar[bool] = False
     """Its log density runs outside the interpreter, so its shards can share a process."""
-    unimodal: ClassVar[bool] = False
-    """It has one mode, so a sampler that mixes badly cannot be hiding another."""
+    modes_known: ClassVar[bool] = False
+    """It has one mode or lists its `rival_modes`, so a poor sampler cannot be hiding another."""
 
     @property
     @abstractmethod
@@ -50,6 +59,11 @@ class Model(ABC):
     @abstractmethod
     def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
         """A Gaussian on the unbounded scale at each mode found, the highest first."""
+
+    @property
+    def rival_modes(self) -> list[Gaussian]:
+        """Where the model knows that it has several modes, those that hold its mass."""
+        return []
 
     @property
     def prior_description(self) -> str:

@@ -18,14 +18,19 @@ class RegressionPrior:
 
     mean: Array
     standardiser: Array
-    scale_rate: float
+    typical_scale: float
     description: str
+    share: float = 1.0
+
+    @property
+    def scale_rate(self) -> float:
+        return self.share / self.typical_scale
 
     def power(self, share: float) -> "RegressionPrior":
         return replace(
             self,
             standardiser=np.sqrt(share) * self.standardiser,
-            scale_rate=share * self.scale_rate,
+            share=share * self.share,
         )
 
     def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
@@ -60,7 +65,7 @@ def regression_prior(
         if not (isinstance(sd, int | float | np.number) and 1e-150 < sd < 1e150):
             raise InputError(f"The prior sd must be a positive, finite number, not {sd!r}.")
         text = f"N(0, {sd:.4g}^2) on every coefficient{scales}"
-        return RegressionPrior(np.zeros(p), np.eye(p) / sd, 1 / spread, text)
+        return RegressionPrior(np.zeros(p), np.eye(p) / sd, spread, text)
 
     means, varies = design.mean(axis=0), np.ptp(design, axis=0) > 0
     sizes = np.where(varies, design.std(axis=0), np.abs(means))
@@ -77,4 +82,4 @@ def regression_prior(
             f"{names[intercept]} at the predictors' means N({level:.3g}, {sds[intercept]:.3g}^2)"
         )
     text = f"weakly informative, scaled to the data: {'; '.join(parts)}{scales}"
-    return RegressionPrior(mean, standardiser, 1 / spread, text)
+    return RegressionPrior(mean, standardiser, spread, text)

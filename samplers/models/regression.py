@@ -13,7 +13,7 @@ from combine.gaussian import Gaussian
 from combine.posterior import default_names
 from combine.transforms import Limits
 from combine.validation import checked_names
-from samplers.approximate.newton import regression_laplace
+from samplers.approximate.laplace import regression_laplace
 from samplers.models.base import Model
 from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.potentials import Potential, find_potential
@@ -28,7 +28,7 @@ class Regression(Model):
     """y_i ~ potential(design_i . coefficients + offset_i). Build one with `Regression.of`."""
 
     compiled = True
-    unimodal = True
+    modes_known = True
 
     potential: Potential
     design: Array
@@ -116,7 +116,20 @@ class Regression(Model):
         )
 
     def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
-        return [regression_laplace(self.potential, self.design, self.y, self.offset, self.prior)]
+        return self._weighty_modes
+
+    @property
+    def rival_modes(self) -> list[Gaussian]:
+        """Without a scale parameter the log posterior is concave."""
+        return self._weighty_modes if self.potential.scale_names and len(self._modes) > 1 else []
+
+    @cached_property
+    def _modes(self) -> list[tuple[float, Gaussian]]:
+        return regression_laplace(self.potential, self.design, self.y, self.offset, self.prior)
+
+    @property
+    def _weighty_modes(self) -> list[Gaussian]:
+        return [mode for log_mass, mode in self._modes if log_mass > self._modes[0][0] - 20]
 
     def log_likelihood(self, points: Array) -> Array:
         """(n,) sums over the rows, up to a constant."""

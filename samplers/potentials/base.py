@@ -1,11 +1,17 @@
 """What every likelihood term provides."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from combine.arrays import Array
+
+
+class ScalePeak(NamedTuple):
+    scales: Array
+    log_sds: Array
+    log_mass: float
 
 
 class Potential(ABC):
@@ -44,12 +50,12 @@ class Potential(ABC):
         """A typical value of eta - offset and a typical spread, for the default prior."""
         return 0.0, 1.0
 
-    def estimate_scales(self, eta: Array, y: Array, rank: int) -> tuple[Array, Array] | None:
-        """The scales, and the sds of their logs, after fitting `rank` coefficients to get eta.
+    def scale_peaks(self, design: Array, y: Array, rate: float) -> list[ScalePeak]:
+        """The peaks of the scales' marginal posterior; none if it is improper.
 
-        None when these rows do not determine them.
+        Here the coefficients are standard normal, and each scale is exponential with this rate.
         """
-        return np.empty(0), np.empty(0)
+        return [ScalePeak(np.empty(0), np.empty(0), 0.0)]
 
 
 class BinaryPotential(Potential):

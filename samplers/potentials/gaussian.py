@@ -3,8 +3,7 @@
 import numpy as np
 
 from combine.arrays import Array
-from combine.errors import InputError
-from samplers.potentials.base import Potential
+from samplers.potentials.base import Potential, ScalePeak
 from samplers.potentials.elementary import kernel
 
 
@@ -47,14 +46,33 @@ class Normal(Potential):
     def predictor_scale(self, y: Array, offset: Array) -> tuple[float, float]:
         return float(np.mean(y - offset)), float(np.std(y - offset)) or 1.0
 
-    def estimate_scales(self, eta: Array, y: Array, rank: int) -> tuple[Array, Array] | None:
-        freedom = len(y) - rank
-        if freedom < 1:
-            return None
-        sigma = np.sqrt(np.square(y - eta).sum() / freedom)
-        if sigma <= 1e-13 * np.abs(y).max():
-            raise InputError(
-                "the predictors fit the response exactly, so the posterior of sigma is improper. "
-                "Remove any predictor that is computed from the response, or use larger shards."
-            )
-        return np.array([sigma]), np.array([(2 * freedom) ** -0.5])
+    def scale_peaks(self, design: Array, y: Array, rate: float) -> list[ScalePeak]:
+        """The coefficients integrate out exactly, which leaves a search along log sigma.
+
+        A prior far from the data gives two peaks: either the coefficients defy the prior, or
+        they obey it and sigma absorbs the difference.
+        """
+        from scipy.optimize import minimize_scalar
+
+        axes, spreads, _ = np.linalg.svd(design, full_matrices=False)
+        used = spreads > 1e-13 * spreads.max()
+        along, variances = y @ axes[:, used], spreads[used] ** 2
+        freedom, rest = len(y) - used.sum(), np.square(y - axes[:, used] @ along).sum()
+        if freedom > 0 and rest <= 1e-26 * (y @ y):
+            return []
+        rest = rest if freedom else 0.0
+
+        def depth(log_sigma: float) -> float:
+            noise = np.exp(2 * log_sigma)
+            explained = np.sum(np.log(noise + variances) + along**2 / (noise + variances))
+            return (explained + rest / noise) / 2 + (freedom - 1) * log_sigma + rate * noise**0.5
+
+        top = np.log(np.linalg.norm(y) + 1 / rate) + 2
+        grid = np.arange(top - 50, top, 0.1)
+        depths, peaks = np.array([depth(point) for point in grid]), []
+        for i in 1 + np.flatnonzero((depths[1:-1] < depths[:-2]) & (depths[1:-1] <= depths[2:])):
+            best = minimize_scalar(depth, bounds=grid[[i - 1, i + 1]], options={"xatol": 1e-7})
+            curvature = (depth(best.x - 0.01) - 2 * best.fun + depth(best.x + 0.01)) / 0.01**2
+            sd = max(curvature, 0.25) ** -0.5
+            peaks.append(ScalePeak(np.exp([best.x]), np.array([sd]), np.log(sd) - best.fun))
+        return peaks

@@ -15,7 +15,7 @@ from combine.posterior import Posterior, ShardReport
 from samplers.mcmc.chains import Chains
 from samplers.mcmc.ensemble import sample_emcee
 from samplers.mcmc.hmc import sample_hmc
-from samplers.models.base import Model, Unbounded
+from samplers.models.base import ImproperPosterior, Model, Unbounded
 from samplers.shards.partition import Partition
 
 SAMPLERS: dict[str, Callable[[Unbounded, int, np.random.Generator], Chains]] = {
@@ -36,7 +36,13 @@ class Sample:
     seed: int
 
     def answer(self, shard: Model) -> Chains:
-        return SAMPLERS[self.sampler](Unbounded(shard), self.draws, generator(self.seed))
+        rng = generator(self.seed)
+        try:
+            return SAMPLERS[self.sampler](Unbounded(shard), self.draws, rng)
+        except ImproperPosterior as error:
+            if error.stand_in is None:
+                raise
+            return Chains(error.stand_in.sample(self.draws, rng)[None], rhat=np.nan, ess=np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +72,14 @@ class SampledShards:
         """
         posterior = replace(posterior, prior=self.model.prior_description, shards=self.reports)
         troubles = self._troubles()
-        if method.draws_only_seed and self.model.unimodal:
+        if self.model.rival_modes:
+            conflict = [
+                "The prior is so far from the data that the posterior has two modes, one for "
+                "each. Widen the prior, or rescale the data."
+            ]
+            follows = method.draws_only_seed or method.whole_data
+            posterior = posterior.noting(**{"cautions" if follows else "failures": conflict})
+        if method.draws_only_seed and self.model.modes_known:
             harmless = " This result does not depend on it: the draws were only a starting point."
             return posterior.noting(cautions=[trouble + harmless for trouble in troubles])
         remedy = " Use fewer shards, more draws or a tighter prior."
@@ -79,7 +92,11 @@ class SampledShards:
             ("The sampler's ESS is {:.0f}", lambda report: -report.ess, -LEAST_ESS),
             ("{} trajectories diverged", lambda r: r.divergences, _DIVERGENCE_LIMIT * draws),
         ]
-        troubles = []
+        troubles = [
+            f"The model fits the rows of {report.label} exactly, so it has no posterior of its own."
+            for report in self.reports
+            if np.isnan(report.rhat)
+        ][:3]
         for text, badness, limit in checks:
             if bad := [report for report in self.reports if badness(report) > limit]:
                 worst = max(bad, key=badness)
@@ -116,6 +133,8 @@ def sample_shards(
         np.sort(np.concatenate([[], *partition.values()])), np.arange(model.rows)
     ):
         raise InputError(f"The shards must hold each of the {model.rows:,} rows exactly once.")
+
+    _ = model.rival_modes  # refuses an improper posterior before any shard starts
 
     shards = [model.shard(rows, 1 / len(partition)) for rows in partition.values()]
     channel = ParallelChannel(shards, list(partition), jobs, progress)

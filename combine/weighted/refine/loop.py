@@ -6,17 +6,19 @@ subsets' draws only choose the first proposal. Every proposal's density is known
 estimate is consistent whatever the draws look like, and no subset samples twice.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from combine.arrays import Array
-from combine.errors import require_count
+from combine.errors import InputError, require_count
 from combine.gaussian import Gaussian
 from combine.posterior import Posterior
 from combine.subsets import Subsets
 from combine.weighted.refine import mixture, verdict
+from combine.weighted.refine.control import skew_correction
 from combine.weighted.refine.proposal import Proposal
 from combine.weighted.refine.rounds import Pool, Round
-from combine.weighted.refine.scouts import Scouts, find_clusters
+from combine.weighted.refine.scouts import Find, Scouts
 from combine.weighted.refine.tempering import quadratic_terms
 
 _WORTH_A_ROUND = 0.5  # a refit must promise to shrink the divergence to this fraction
@@ -26,7 +28,12 @@ _RECENT = 4  # rounds that a refit learns from
 
 
 def refine(
-    subsets: Subsets, *, points: int | None = None, max_rounds: int = 15, smooth: bool = False
+    subsets: Subsets,
+    *,
+    points: int | None = None,
+    max_rounds: int = 15,
+    smooth: bool = False,
+    start: Sequence[Gaussian] = (),
 ) -> Posterior:
     """Adapt a proposal until its weights are good, and return the best round.
 
@@ -36,49 +43,51 @@ def refine(
             before the result is reliable.
         max_rounds: the most evaluation rounds to use.
         smooth: Pareto-smooth the final weights.
+        start: the first proposal, in place of the subsets' Gaussian product: one Gaussian for each
+            known mode, on the unbounded scale.
     """
+    if not isinstance(start, Sequence) or not all(
+        isinstance(mode, Gaussian) and len(mode.mean) == subsets.dimension for mode in start
+    ):
+        raise InputError(f"start must be a list of Gaussians in {subsets.dimension} dimensions.")
     max_rounds = require_count("max_rounds", max_rounds)
     use_gradient = subsets.has_gradient and quadratic_terms(subsets.dimension) > _MOST_TERMS
     n = _default_points(subsets, use_gradient) if points is None else points
     n = require_count("points", n, least=512)
     most_points = 4 * n
 
-    proposal = Proposal.of([Gaussian.product(subsets.gaussians)])
-    clusters = find_clusters(subsets)
-    peaks = [clusters[0].mean]
+    proposal = Proposal.of(start or [Gaussian.product(subsets.gaussians)])
+    scouts = Scouts(subsets)
     rounds: list[Round] = []
     base: Round | None = None  # the round whose proposal the next one is fitted from
     step, restructured = 1.0, False
-    while True:
-        scouts = Scouts.between(peaks, clusters)
-        latest, scouted = _evaluate(subsets, proposal, n, scouts.points, use_gradient, smooth)
-        rounds.append(latest)
-        if base is None or restructured or step < _LEAST_STEP or not latest.is_worse_than(base):
+    for remaining in reversed(range(max_rounds)):
+        latest, finds = _evaluate(subsets, proposal, n, scouts, use_gradient, smooth, not rounds)
+        rounds += [latest] if latest else []
+        if latest and (not base or restructured or step < _LEAST_STEP or latest.rivals(base)):
             base, step = latest, min(1.0, 3 * step)
         else:
             step /= 3  # the move went wrong: take a shorter one from where it started
+        assert base is not None
 
         pool = Pool.of(rounds)
-        # A cluster of one subset's draws can lie this far below the mode that it belongs to.
-        floor = pool.log_target.max() - len(subsets) * (subsets.dimension + 10)
-        basins = scouts.new_basins(scouted, floor)
-        explored = not basins and mixture.is_settled(base.proposal, pool)
+        explored = not finds and mixture.is_settled(base.proposal, pool)
         best = verdict.best_of(rounds, pool, explored)
-        if len(rounds) == max_rounds or (best.reliable and verdict.is_finished(best, rounds)):
-            return best
+        if not remaining or (best.reliable and verdict.is_finished(best, rounds)):
+            break
 
         recent = Pool.of([each for each in rounds if each is base or each in rounds[-_RECENT:]])
         proposal, shrinkage = mixture.refit(base.proposal, recent, step)
-        refitted, peaks = proposal, mixture.peaks(proposal, recent)
-        if basins:
-            proposal, peaks = mixture.with_basins(proposal, peaks, basins, base.posterior.reliable)
-            clusters = [c for c in clusters if all(c is not basin.cluster for basin in basins)]
+        refitted, scouts.peaks = proposal, mixture.peaks(proposal, recent)
+        if finds:
+            proposal = mixture.with_finds(proposal, scouts, finds, base.posterior.reliable)
         elif shrinkage > _WORTH_A_ROUND and base is latest:
             if best.reliable and verdict.is_efficient(best):
-                return best
+                break
             proposal = mixture.reinforced(proposal, pool)
             n = n if best.reliable else min(2 * n, most_points)
         restructured = proposal is not refitted
+    return verdict.with_tail_check(best, subsets.names)
 
 
 def _default_points(subsets: Subsets, use_gradient: bool) -> int:
@@ -88,17 +97,27 @@ def _default_points(subsets: Subsets, use_gradient: bool) -> int:
 
 
 def _evaluate(
-    subsets: Subsets, proposal: Proposal, n: int, scouts: Array, use_gradient: bool, smooth: bool
-) -> tuple[Round, Array]:
-    """One round at n points from the proposal, and the log target at the scouts."""
+    subsets: Subsets,
+    proposal: Proposal,
+    n: int,
+    scouts: Scouts,
+    use_gradient: bool,
+    smooth: bool,
+    is_first: bool,
+) -> tuple[Round | None, list[Find]]:
+    """One round at n points, and what its scouts found. None if it missed the support."""
     points, layout = proposal.draw(n, subsets.rng)
-    asked, gradient = np.vstack([points, scouts]), None
+    asked, gradient = np.vstack([points, scouts.points(proposal)]), None
     if use_gradient:
         answers, gradient = subsets.total_log_density_and_gradient(asked)
         gradient = gradient[: len(points)]
     else:
         answers = subsets.total_log_density(asked)
     log_target, scouted = np.split(answers, [len(points)])
+    if log_target.max() == -np.inf and not is_first:
+        return None, []
     log_weights = log_target - proposal.log_density(points)
-    posterior = verdict.estimate(points, log_weights, layout, smooth)
-    return Round(proposal, log_target, gradient, log_weights, posterior), scouted
+    corrected = log_weights + skew_correction(proposal, points, log_weights, layout)
+    posterior = verdict.estimate(points, corrected, layout, smooth)
+    latest = Round(proposal, log_target, gradient, log_weights, posterior)
+    return latest, scouts.finds(asked[len(points) :], scouted, latest)

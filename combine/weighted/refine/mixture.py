@@ -11,9 +11,10 @@ from combine.weighted.refine.fitting import improve
 from combine.weighted.refine.flow import Flow
 from combine.weighted.refine.proposal import NEGLIGIBLE_MASS, Proposal
 from combine.weighted.refine.rounds import Pool
-from combine.weighted.refine.scouts import Basin
+from combine.weighted.refine.scouts import Find, Scouts
 
-_MOST_FLOWS = 10
+_MOST_FLOWS = 10  # for following a shape; separate modes may add more
+_MOST_MODES = 24
 _TRIAL_MASS = 0.2
 _SETTLED_ESS = 20
 _SWEEPS = 3
@@ -59,17 +60,14 @@ def peaks(proposal: Proposal, pool: Pool) -> list[Array]:
     return [pool.points[height.argmax()] for height in heights]
 
 
-def with_basins(
-    proposal: Proposal, peaks: list[Array], basins: Sequence[Basin], is_sound: bool
-) -> tuple[Proposal, list[Array]]:
-    """The proposal and the known peaks, with a flow and a peak added for each new basin."""
-    if len(proposal.flows) == 1 and not is_sound:
+def with_finds(proposal: Proposal, scouts: Scouts, finds: list[Find], is_sound: bool) -> Proposal:
+    """The proposal with a flow for each find that there is room for; the others stay open."""
+    if len(proposal.flows) == 1 and not is_sound and (near_side := finds[0].near_side):
         # A lone flow that fits badly is probably stretched across the valley. Start it afresh.
-        peaks = [basins[0].near_side]
-        proposal = replace(proposal, flows=(Flow.gaussian(peaks[0], basins[0].cluster.root),))
-    basins = basins[: _MOST_FLOWS - len(proposal.flows)]
-    flows = [Flow.gaussian(basin.summit, basin.cluster.root) for basin in basins]
-    return _extended(proposal, flows), peaks + [basin.summit for basin in basins]
+        proposal, scouts.peaks = replace(proposal, flows=(near_side,)), [near_side.centre]
+    finds = finds[: _MOST_MODES - len(proposal.flows)]
+    scouts.retire(finds)
+    return _extended(proposal, [find.flow for find in finds])
 
 
 def reinforced(proposal: Proposal, pool: Pool) -> Proposal:
@@ -77,12 +75,10 @@ def reinforced(proposal: Proposal, pool: Pool) -> Proposal:
 
     This is how it follows what one flow cannot: a curved ridge, or a funnel's neck and mouth.
     """
-    if len(proposal.flows) == _MOST_FLOWS:
+    if len(proposal.flows) >= _MOST_FLOWS:
         return proposal
     strain = 2 * pool.log_target - pool.log_source - proposal.log_density(pool.points)
-    worst = pool.points[[strain.argmax()]]
-    parent = proposal.flows[int(proposal.log_responsibilities(worst).argmax())]
-    return _extended(proposal, [Flow.gaussian(worst[0], 0.7 * parent.axes)])
+    return _extended(proposal, [proposal.flow_at(pool.points[strain.argmax()], 0.7)])
 
 
 def _extended(proposal: Proposal, flows: Sequence[Flow]) -> Proposal:

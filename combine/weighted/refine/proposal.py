@@ -69,6 +69,11 @@ class Proposal:
             terms.append(np.log(share) + log_factor + np.logaddexp.reduce(exponents))
         return np.logaddexp.reduce(terms)
 
+    def flow_at(self, point: Array, width: float) -> Flow:
+        """A new flow centred on the point, shaped like the one that is responsible for it."""
+        parent = self.flows[int(self.log_responsibilities(point[None]).argmax())]
+        return Flow.gaussian(point, width * parent.axes)
+
     def log_responsibilities(self, points: Array) -> Array:
         """(flows, n): the log of each flow's part of the fitted density at each point."""
         if len(self.flows) == 1:

@@ -29,8 +29,9 @@ class Round:
         """
         return float(np.logaddexp.reduce(self.log_weights / 2) - np.log(len(self.log_weights)))
 
-    def is_worse_than(self, other: "Round") -> bool:
-        return self.merit < other.merit - 0.3
+    def rivals(self, other: "Round") -> bool:
+        """Whether its merit is at least nearly as good."""
+        return self.merit > other.merit - 0.3
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,12 @@
-"""Look for modes that the proposal has not found.
+"""Look for posterior mass that the proposal has not found.
 
-Importance weights cannot reveal a mode that no point comes near. The subsets can: a mode of the
-posterior shows up as a cluster of their draws. So every round also evaluates a few points on the
-line from each cluster to the nearest known peak. If the log density falls and rises again along
-one, there is another basin at its end. A log-concave posterior never does that.
+Importance weights cannot reveal a mode that no point comes near. The subsets can, because their
+draws visit it. So every round also evaluates a few scouts, which never enter the estimate:
+
+- points on the line from each cluster of draws to the nearest known peak. If the log density falls
+  and rises again along one, there is another basin at its end. A log-concave one never does that.
+- some of the draws themselves, and the flows' centres. One that is both high and badly covered
+  lies on a narrow spike.
 """
 
 from collections.abc import Sequence
@@ -12,113 +15,96 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.gaussian import Gaussian, scatter_root
+from combine.gaussian import Gaussian
 from combine.subsets import Subsets
+from combine.weighted.refine.clusters import find_clusters
+from combine.weighted.refine.flow import Flow
+from combine.weighted.refine.proposal import Proposal
+from combine.weighted.refine.rounds import Round
 
 _STEPS = np.linspace(0, 1, 9)
-_MOST_CLUSTERS = 16
-_MOST_DRAWS = 600
 _LEAST_DEPTH = 1.0
+_WITNESSES = 64
 
 
-def find_clusters(subsets: Subsets) -> list[Gaussian]:
-    """Clusters of the subsets' draws, well spread out, each as narrow as the posterior would be."""
-    clusters = []
-    for draws, whole in zip(subsets.draws, subsets.gaussians, strict=True):
-        parts = _split(draws[:: -(-len(draws) // _MOST_DRAWS)], depth=3)
-        for part in [whole] if len(parts) == 1 else [_fit(part, whole) for part in parts]:
-            clusters.append(Gaussian(part.mean, part.root / np.sqrt(len(subsets))))
-    places = Gaussian.product(subsets.gaussians).whiten(np.array([c.mean for c in clusters]))
-    distances = np.linalg.norm(places, axis=1)
-    chosen: list[Gaussian] = []
-    while len(chosen) < min(len(clusters), _MOST_CLUSTERS):
-        farthest = int(distances.argmax())
-        chosen.append(clusters[farthest])
-        distances = np.minimum(distances, np.linalg.norm(places - places[farthest], axis=1))
-        distances[farthest] = -1
-    return chosen
+@dataclass(frozen=True, eq=False)
+class Find:
+    """A first guess at a flow for new mass. Beyond a valley, also one for its near side."""
 
-
-def _fit(part: Array, whole: Gaussian) -> Gaussian:
-    """A little of the whole subset's covariance keeps a small cluster's from being singular."""
-    centred = (part - part.mean(axis=0)) / np.sqrt(len(part))
-    return Gaussian(part.mean(axis=0), scatter_root(np.vstack([centred, whole.root.T / len(part)])))
-
-
-def _split(draws: Array, depth: int) -> list[Array]:
-    """Cut the draws at the clearest gap along a parameter or a principal axis, if there is one."""
-    n, least = len(draws), 5
-    if depth == 0 or n < 8 * least or not np.ptp(draws, axis=0).all():
-        return [draws]
-    standard = (draws - draws.mean(axis=0)) / draws.std(axis=0)
-    views = np.hstack([standard, standard @ np.linalg.eigh(standard.T @ standard)[1][:, -2:]])
-    ordered = np.sort(views, axis=0)
-    sums, squares = np.cumsum(ordered, axis=0), np.cumsum(ordered**2, axis=0)
-    below = np.arange(least, n - least + 1)[:, None]
-    low_sum, low_square = sums[below[:, 0] - 1], squares[below[:, 0] - 1]
-    low, high = low_sum / below, (sums[-1] - low_sum) / (n - below)
-    spread = np.sqrt(np.abs(low_square / below - low**2)) + np.sqrt(
-        np.abs((squares[-1] - low_square) / (n - below) - high**2)
-    )
-    cuts = (below * (n - below) * (high - low) ** 2).argmax(axis=0)  # Otsu's rule
-    columns = np.arange(views.shape[1])
-    # A Gaussian's halves lie 1.3 of their summed sds apart, and a uniform's 1.7.
-    separation = (high - low)[cuts, columns] / (spread[cuts, columns] + 1e-6)
-    j = int(separation.argmax())
-    if separation[j] < 2:
-        return [draws]
-    upper = views[:, j] >= ordered[below[cuts[j], 0], j]
-    if upper.all():
-        return [draws]
-    return _split(draws[~upper], depth - 1) + _split(draws[upper], depth - 1)
+    flow: Flow
+    near_side: Flow | None = None
+    cluster: Gaussian | None = None
 
 
 def _distance(cluster: Gaussian, point: Array) -> float:
     return float(np.linalg.norm(cluster.whiten(point)))
 
 
-@dataclass(frozen=True, eq=False)
-class Basin:
-    """The highest scout beyond a valley, the highest before it, and the cluster that led there."""
-
-    cluster: Gaussian
-    summit: Array
-    near_side: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Scouts:
-    """One line of points for each cluster, starting at the peak nearest to it."""
+    """The state of the search: the peaks known, and the clusters not yet followed up."""
 
-    clusters: Sequence[Gaussian]
-    lines: Array
+    def __init__(self, subsets: Subsets) -> None:
+        self._clusters = find_clusters(subsets)
+        self.peaks = [self._clusters[0].mean]
+        turns = np.linspace(0, len(subsets), _WITNESSES, endpoint=False)
+        self._witnesses = np.array(
+            [subsets.draws[int(t)][int(t % 1 * len(subsets.draws[int(t)]))] for t in turns]
+        )
+        # A cluster of one subset's draws can lie this far below the mode that it belongs to.
+        self._most_drop = len(subsets) * (subsets.dimension + 10)
 
-    @classmethod
-    def between(cls, peaks: Sequence[Array], clusters: Sequence[Gaussian]) -> "Scouts":
-        lines = np.empty((len(clusters), len(_STEPS), len(peaks[0])))
-        for line, cluster in zip(lines, clusters, strict=True):
-            peak = peaks[int(np.argmin([_distance(cluster, peak) for peak in peaks]))]
-            line[:] = peak + _STEPS[:, None] * (cluster.mean - peak)
-        return cls(clusters, lines)
+    def points(self, proposal: Proposal) -> Array:
+        """The lines, one after another, and then the single points."""
+        lines = []
+        for cluster in self._clusters:
+            peak = self.peaks[int(np.argmin([_distance(cluster, peak) for peak in self.peaks]))]
+            lines.append(peak + _STEPS[:, None] * (cluster.mean - peak))
+        return np.vstack([*lines, self._witnesses, [flow.centre for flow in proposal.flows]])
 
-    @property
-    def points(self) -> Array:
-        return self.lines.reshape(-1, self.lines.shape[2])
+    def finds(self, points: Array, log_target: Array, latest: Round) -> list[Find]:
+        """What the log target at `points` reveals, the most promising first."""
+        shape = len(self._clusters), len(_STEPS)
+        on_lines = shape[0] * shape[1]
+        basins = self._basins(
+            points[:on_lines].reshape(*shape, points.shape[1]),
+            np.maximum(log_target[:on_lines].reshape(shape), -1e300),
+            floor=latest.log_target.max() - self._most_drop,
+        )
+        return basins or _spike(points, log_target, latest)
 
-    def new_basins(self, log_target: Array, floor: float) -> list[Basin]:
-        """The distinct basins beyond a valley that reach above `floor`, the highest first."""
-        heights = np.maximum(log_target.reshape(self.lines.shape[:2]), -1e300)
+    def retire(self, finds: Sequence[Find]) -> None:
+        """These finds now have flows of their own."""
+        self.peaks += [find.flow.centre for find in finds]
+        self._clusters = [c for c in self._clusters if all(c is not f.cluster for f in finds)]
+
+    def _basins(self, lines: Array, heights: Array, floor: float) -> list[Find]:
         behind = np.maximum.accumulate(heights, axis=1)
         ahead = np.maximum.accumulate(heights[:, ::-1], axis=1)[:, ::-1]
         depths = np.minimum(behind, ahead) - heights
         valleys = depths.argmax(axis=1)
         summits = ahead[np.arange(len(heights)), valleys]
-        basins: list[Basin] = []
+        basins: list[Find] = []
         for i in np.argsort(-summits):
-            cluster, line, valley = self.clusters[i], self.lines[i], valleys[i]
+            cluster, line, valley = self._clusters[i], lines[i], valleys[i]
             home = _distance(cluster, line[0])
-            taken = any(_distance(cluster, basin.summit) < home / 2 for basin in basins)
+            taken = any(_distance(cluster, basin.flow.centre) < home / 2 for basin in basins)
             if depths[i, valley] > _LEAST_DEPTH and summits[i] > floor and not taken:
                 near, far = heights[i, :valley].argmax(), valley + heights[i, valley:].argmax()
-                basins.append(Basin(cluster, line[far], line[near]))
+                sides = [Flow.gaussian(line[step], cluster.root) for step in (far, near)]
+                basins.append(Find(sides[0], sides[1], cluster))
         return basins
+
+
+def _spike(points: Array, log_target: Array, latest: Round) -> list[Find]:
+    """A point above the posterior's bulk that would have outweighed the whole round."""
+    if not latest.posterior.reliable:  # then nearly any point would
+        return []
+    weights = latest.posterior.weights
+    bulk = weights[weights > 0] @ latest.log_target[weights > 0]
+    excess = log_target - latest.proposal.log_density(points)
+    excess = np.where(log_target > bulk, excess - np.logaddexp.reduce(latest.log_weights), -np.inf)
+    if excess.max() < 0:
+        return []
+    # As narrow as it would have to be to hold as much mass as everything else.
+    narrowing = np.exp(-(excess.max() + np.log(len(weights))) / points.shape[1])
+    return [Find(latest.proposal.flow_at(points[excess.argmax()], narrowing))]

@@ -17,6 +17,7 @@ _LEAST_ESS = 400  # means good to 0.05 sd
 _MOST_SD_ERROR = 0.06
 _MOST_MISSED = 0.02
 _ACCURATE = 1e-3  # squared error of the means, over that of as many independent draws
+_MOST_KURTOSIS = 100
 _PATIENCE = 4
 
 
@@ -80,3 +81,18 @@ def is_finished(best: Posterior, rounds: Sequence[Round]) -> bool:
     history = [efficiency(each.posterior) for each in rounds]
     earlier = history[:-_PATIENCE]
     return bool(earlier) and max(history) < 1.1 * max(earlier)
+
+
+def with_tail_check(posterior: Posterior, names: Sequence[str]) -> Posterior:
+    """A variance that lives far out in a tail comes out too small, and so does its error."""
+    if not posterior.reliable:
+        return posterior
+    kurtosis = posterior.expect(lambda x: ((x - posterior.mean) / posterior.sd) ** 4)
+    if kurtosis.max() < _MOST_KURTOSIS:
+        return posterior
+    return posterior.noting(
+        failures=[
+            f"{names[int(kurtosis.argmax())]!r} has tails too heavy for its sd to be estimated "
+            f"(kurtosis over {kurtosis.max():.0f}). Read its quantiles, or reparametrise it."
+        ]
+    )

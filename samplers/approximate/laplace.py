@@ -5,39 +5,41 @@ from scipy.linalg import block_diag
 
 from combine.arrays import Array
 from combine.gaussian import Gaussian
+from samplers.models.base import ImproperPosterior
 from samplers.models.priors import RegressionPrior
-from samplers.potentials import Potential
+from samplers.potentials.base import Potential, ScalePeak
 
 _MOST_STEPS = 100
 
 
 def regression_laplace(
     potential: Potential, design: Array, y: Array, offset: Array, prior: RegressionPrior
-) -> Gaussian:
-    """A Gaussian over the coefficients and the logs of the potential's scales.
+) -> list[tuple[float, Gaussian]]:
+    """Each mode's log mass, and a Gaussian over the coefficients and the logs of the scales.
 
-    The scales come from the residuals, not from the joint mode, which lies at zero noise when a
-    shard has no more rows than coefficients.
+    The scales sit at the peaks of their marginal, not at the joint mode, which lies at zero noise
+    when a shard has no more rows than coefficients.
     """
-    count = len(potential.scale_names)
-    scales, log_sds = np.full(count, 1 / prior.scale_rate), np.ones(count)
-    coefficients = _newton(potential, design, y, offset, prior, scales)
-    if count == 0:
-        return coefficients
-    sizes = np.linalg.norm(design, axis=0)
-    rank = int(np.linalg.matrix_rank(design / np.where(sizes > 0, sizes, 1)))
-    for _ in range(20):
-        estimate = potential.estimate_scales(design @ coefficients.mean + offset, y, rank)
-        if estimate is None:
-            break
-        previous, (scales, log_sds) = scales, estimate
-        coefficients = _newton(potential, design, y, offset, prior, scales)
-        if np.all(np.abs(np.log(scales / previous)) < log_sds):
-            break
-    return Gaussian(
-        np.concatenate([coefficients.mean, np.log(scales)]),
-        block_diag(coefficients.root, np.diag(log_sds)),
-    )
+
+    def at(peak: ScalePeak) -> Gaussian:
+        coefficients = _newton(potential, design, y, offset, prior, peak.scales)
+        if len(peak.scales) == 0:
+            return coefficients
+        return Gaussian(
+            np.concatenate([coefficients.mean, np.log(peak.scales)]),
+            block_diag(coefficients.root, np.diag(peak.log_sds)),
+        )
+
+    standard = np.linalg.solve(prior.standardiser.T, design.T).T
+    peaks = potential.scale_peaks(standard, y - offset - design @ prior.mean, prior.scale_rate)
+    if not peaks:
+        typical = np.full(len(potential.scale_names), prior.typical_scale)
+        raise ImproperPosterior(
+            "The predictors fit the response exactly, so the posterior of sigma is improper. "
+            "Remove any predictor that is computed from the response.",
+            stand_in=at(ScalePeak(typical, np.ones_like(typical), 0.0)),
+        )
+    return [(peak.log_mass, at(peak)) for peak in sorted(peaks, key=lambda peak: -peak.log_mass)]
 
 
 def _newton(
