@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from combine import Gaussian, merge
+from combine.oneshot.index_chain import walk
+from tests.truth import ar1, assert_matches, gaussian_subsets
+
+DRAWS_ONLY = ["average", "consensus", "gaussian", "kde", "semiparametric"]
+
+
+@pytest.mark.parametrize("method", ["consensus", "gaussian"])
+def test_exact_on_gaussian_subsets(method):
+    problem = gaussian_subsets()
+    post = merge(problem.draws, method, rng=0)
+    assert_matches(post, problem.mean, problem.sd)
+    assert post.reliable
+    assert post.warnings == ()
+    assert "cannot check itself" in repr(post)
+
+
+def test_average_is_the_plain_mean_and_misses_unequal_subsets():
+    problem = gaussian_subsets()
+    post = merge(problem.draws, "average")
+    np.testing.assert_allclose(post.draws, np.mean(problem.draws, axis=0))
+    assert np.max(np.abs(post.mean - problem.mean) / post.mcse) > 10
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_consensus_equals_numpyro(diagonal):
+    jax = pytest.importorskip("jax")
+    hmc_util = pytest.importorskip("numpyro.infer.hmc_util")
+    jax.config.update("jax_enable_x64", True)
+    draws = [np.exp(part / 5) for part in gaussian_subsets(n=500).draws]
+    expected = hmc_util.consensus(draws, diagonal=diagonal)
+    np.testing.assert_allclose(merge(draws, diagonal=diagonal).draws, expected, rtol=1e-12)
+
+
+def test_gaussian_has_the_moments_of_the_product_exactly():
+    draws = gaussian_subsets(n=300).draws
+    precisions = [np.linalg.inv(np.cov(part.T)) for part in draws]
+    cov = np.linalg.inv(sum(precisions))
+    post = merge(draws, "gaussian", rng=0)
+    np.testing.assert_allclose(post.cov, cov, rtol=1e-10)
+    shifts = sum(p @ part.mean(axis=0) for p, part in zip(precisions, draws, strict=True))
+    np.testing.assert_allclose(post.mean, cov @ shifts, rtol=1e-10)
+
+
+@pytest.mark.parametrize("rho", [0, 0.8])
+def test_consensus_standard_errors_cover_weights_and_autocorrelation(rho):
+    scores = []
+    for seed in range(80):
+        problem = gaussian_subsets(n=2000, seed=seed, rho=rho)
+        post = merge(problem.draws)
+        scores.append((post.mean[0] - problem.mean[0]) / post.mcse[0])
+    assert abs(np.std(scores) - 1) < 4 / np.sqrt(2 * len(scores))
+
+
+@pytest.mark.parametrize("parametric", [False, True])
+def test_index_chain_follows_the_published_weights(parametric):
+    rng = np.random.default_rng(0)
+    m, size, d, n = 3, 20, 2, 300
+    draws = rng.standard_normal((m * size, d))
+    log_factors = parametric * rng.standard_normal(m * size)
+    candidates = size * np.arange(m) + rng.integers(size, size=(n + 1, m))
+    log_uniforms = np.log(rng.random((n, m)))
+    h2 = np.arange(1, n + 1) ** (-2 / (d + 4))
+
+    def log_weight(rows, h2):
+        mean = draws[rows].mean(axis=0)
+        value = stats.norm(mean, np.sqrt(h2)).logpdf(draws[rows]).sum() + log_factors[rows].sum()
+        return value + parametric * stats.norm(0, np.sqrt((1 + h2) / m)).logpdf(mean).sum()
+
+    rows, expected = candidates[0], []
+    for i in range(n):
+        for k in range(m):
+            proposed = np.where(np.arange(m) == k, candidates[i + 1], rows)
+            if log_uniforms[i, k] < log_weight(proposed, h2[i]) - log_weight(rows, h2[i]):
+                rows = proposed
+        expected.append(draws[rows].mean(axis=0))
+    found = walk(draws, log_factors, candidates, log_uniforms, h2, parametric * m / (1 + h2))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    assert len(np.unique(found[:, 0])) > 50
+
+
+@pytest.mark.parametrize("method", ["kde", "semiparametric"])
+def test_density_products_follow_skew_that_consensus_cannot(method):
+    rng = np.random.default_rng(0)
+    truth = stats.gamma(2 + 9 - 1, scale=1 / 2).mean()
+    runs = [[rng.gamma(shape, size=20_000) for shape in (2, 9)] for _ in range(40)]
+    means = [merge(draws, method, rng=rng).mean[0] for draws in runs]
+    allowed = 4 * stats.sem(means)  # the index chain mixes too slowly for one run to know its error
+    assert abs(np.mean(means) - truth) < allowed
+    assert abs(merge(runs[0], "consensus").mean[0] - truth) > 2 * allowed
+
+
+@pytest.mark.parametrize("method", DRAWS_ONLY)
+def test_units_do_not_matter(method):
+    draws, scale = gaussian_subsets(n=500).draws, np.array([1e-6, 1, 1e7])
+    plain, scaled = merge(draws, method, rng=1), merge([x * scale for x in draws], method, rng=1)
+    np.testing.assert_allclose(scaled.draws / scale, plain.draws, rtol=1e-8)
+
+
+def test_unequal_lengths_are_thinned_and_reported():
+    problem = gaussian_subsets()
+    post = merge([x[:n] for x, n in zip(problem.draws, [4000, 1500, 3100, 2000], strict=True)])
+    assert len(post.draws) == 1500
+    assert "thinned" in post.warnings[0]
+    assert_matches(post, problem.mean, problem.sd)
+
+
+def test_warns_when_subsets_disagree_or_are_not_gaussian():
+    assert "disagree" in merge(gaussian_subsets(spread=6).draws).warnings[0]
+    rng = np.random.default_rng(0)
+    assert "non-Gaussian" in merge(list(rng.exponential(size=(3, 2000, 2)))).warnings[0]
+
+
+def test_subsets_sharing_a_seed_are_unreliable():
+    noise = np.random.default_rng(0).standard_normal((2000, 2))
+    post = merge([noise + shift for shift in (0, 0.5, 1)])
+    assert not post.reliable
+    assert "own seed" in post.warnings[0]
+
+
+def test_a_subset_that_has_not_mixed_is_unreliable():
+    rng = np.random.default_rng(0)
+    draws = [ar1(2000, 2, 0, rng) for _ in range(3)]
+    draws[1][:500, 1] += 3
+    post = merge(draws)
+    assert not post.reliable
+    assert any("'x[1]' in subset 1 have not mixed" in warning for warning in post.warnings)
+
+
+def test_product_keeps_its_digits_when_nearly_singular():
+    root = np.array([[1e4, 0], [-1e4, 1e-6]])  # the covariance is singular to double precision
+    product = Gaussian.product([Gaussian(np.array([k, -k]), root) for k in (1.0, 2, 3, 6)])
+    np.testing.assert_allclose(product.root, root / 2, rtol=1e-5)
+    np.testing.assert_allclose(product.mean, [3, -3], rtol=1e-5)
