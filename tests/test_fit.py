@@ -229,6 +229,11 @@ def test_bad_arguments(table, arguments, message):
         fit(table, **{"formula": "y ~ x", "family": "probit", **arguments})
 
 
+def test_a_dotted_column_inside_a_function_needs_backquotes(table):
+    with pytest.raises(InputError, match=r"backquotes around `stay\.days`"):
+        fit(table.assign(**{"stay.days": table["days"]}), "y ~ log(stay.days)", family="logit")
+
+
 def test_levels_that_look_alike_are_reported(table):
     post = fit(with_cell(table, "site", "B"), "y ~ site", family="logit", draws=200, rng=0)
     assert "look alike and were kept apart: 'b', 'B'" in post.warnings[-1]

@@ -45,15 +45,15 @@ def complete_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataF
     return table[~dropped], [note]
 
 
-def plain(column: pd.Series) -> pd.Series:
+def plain(column: pd.Series, as_factor: bool = False) -> pd.Series:
     """The column in a type that formulaic treats as a number or a factor, as one would expect."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     column = column.infer_objects()
-    if pd.api.types.is_bool_dtype(column) or pd.api.types.is_float_dtype(column):
+    if as_factor and pd.api.types.is_integer_dtype(column):
+        return column.astype(np.int64)
+    if column.dtype.kind in "biuf":  # floats cannot overflow in a product or a power
         return column.astype(float)
-    if pd.api.types.is_integer_dtype(column):  # floats cannot overflow in a product or a power
-        return column.astype(np.int64 if column.abs().max() < 10_000 else float)
     if column.dtype.kind in "mMc":
         raise InputError(f"Column {column.name!r} has type {column.dtype}. Convert it to numbers.")
     text = column.astype(str).astype(object)

@@ -51,13 +51,15 @@ def regression_from_formula(
     whole = table
     table, notes = complete_rows(whole, [*used, *([offset] if offset else []), *also_needs])
     labels, response_name = RowLabels(table), str(parsed.lhs)
-    data = pd.DataFrame({name: plain(table[name]).reset_index(drop=True) for name in used})
+    columns = {}
     for name in used:
+        declared = re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", str(parsed.rhs)) is not None
+        columns[name] = plain(table[name], declared).reset_index(drop=True)
         if name == response_name.strip("`"):
-            data[name] = numeric(data[name], labels, potential.binary)
+            columns[name] = numeric(columns[name], labels, potential.binary)
         else:
-            declared = re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", str(parsed.rhs)) is not None
             notes += check_factor(whole[name], declared)
+    data = pd.DataFrame(columns)
 
     with _formula_errors(formula):
         matrices = parsed.get_model_matrix(data, na_action="ignore", context={"offset": np.asarray})
@@ -132,6 +134,9 @@ def _columns_used(parsed: Any, table: pd.DataFrame) -> list[str]:
             quoted = r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)"
             names += [a or b for a, b in re.findall(quoted, factor.expr)]
             nodes = list(ast.walk(ast.parse(re.sub(quoted, "(0)", factor.expr).strip())))
+            for dotted in (ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)):
+                if dotted in table.columns:
+                    raise InputError(f"In {factor.expr}, put backquotes around `{dotted}`.")
             called = [node.func for node in nodes if isinstance(node, ast.Call)]
             names += [
                 node.id
