@@ -56,11 +56,3 @@ class Potential(ABC):
         Here the coefficients are standard normal, and each scale is exponential with this rate.
         """
         return [ScalePeak(np.empty(0), np.empty(0), 0.0)]
-
-
-class BinaryPotential(Potential):
-    support = "0 or 1"
-    binary = True
-
-    def admits(self, y: Array) -> np.ndarray:
-        return (y == 0) | (y == 1)

@@ -1,4 +1,4 @@
-"""The probit likelihood, log Phi(x) with x = eta where y = 1 and x = -eta where y = 0.
+"""The probit likelihood: F is the standard normal distribution function, Phi.
 
 Write Phi(-a) = exp(-a^2 / 2) R(a) for a >= 0. R is smooth and falls like 1 / a, so one polynomial
 in 1 / (a + 4) covers the whole half-line, and neither tail needs a branch or can underflow.
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from combine.arrays import Array
-from samplers.potentials.base import BinaryPotential
+from samplers.potentials.binary import BinaryPotential
 from samplers.potentials.elementary import exp, horner, kernel, log1p, polynomial_for, scalar, split
 
 _SHIFT = 4.0
@@ -39,40 +39,21 @@ def _log_cdf_and_slope(x: float) -> tuple[float, float]:
 
 
 @kernel
-def _total(eta: Array, y: Array) -> Array:
-    totals = np.empty(len(eta))
-    for i in range(len(eta)):
-        total = 0.0
-        for j in range(len(y)):
-            total += _log_cdf_and_slope((2 * y[j] - 1) * eta[i, j])[0]
-        totals[i] = total
-    return totals
-
-
-@kernel
-def _total_and_slopes(eta: Array, y: Array) -> Array:
-    totals = np.empty(len(eta))
-    for i in range(len(eta)):
-        total, row = 0.0, eta[i]
-        for j in range(len(y)):
-            sign = 2 * y[j] - 1
-            value, slope = _log_cdf_and_slope(sign * row[j])
-            total += value
-            row[j] = sign * slope
-        totals[i] = total
-    return totals
+def _link(x: Array) -> tuple[Array, Array]:
+    values, slopes = np.empty(len(x)), np.empty(len(x))
+    for j in range(len(x)):
+        values[j], slopes[j] = _log_cdf_and_slope(x[j])
+    return values, slopes
 
 
 class Probit(BinaryPotential):
     name = "probit"
 
-    def total(self, eta: Array, y: Array, scales: Array) -> Array:
-        return _total(eta, y)
-
-    def total_and_slopes(self, eta: Array, y: Array, scales: Array) -> tuple[Array, float]:
-        return _total_and_slopes(eta, y), 0.0
+    @staticmethod
+    def link(x: Array) -> tuple[Array, Array]:
+        return _link(x)
 
     def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
-        slopes = eta[None].copy()
-        _total_and_slopes(slopes, y)
-        return np.clip(slopes[0] * (slopes[0] + eta), 0, 1)
+        x = (2 * y - 1) * eta
+        slopes = self.link(x)[1]
+        return np.clip(slopes * (slopes + x), 0, 1)
