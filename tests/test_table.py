@@ -59,6 +59,7 @@ def test_files_as_people_save_them(tmp_path, variant):
         (CLEAN.encode() + b"1,2", "line 6: the row has 2 fields but the header has 3"),
         (CLEAN.encode() + b"1,2,a,b\n", "line 6: the row has 4 fields"),
         (b"y;x\n1;1.234\n0;5\n", "'1.234' could have a decimal mark or a thousands separator"),
+        (CLEAN.replace("New", '"New').encode(), "line 3 .*stray quote"),
         (b"y,y\n1,2\n", "two columns named 'y'"),
         (b"1,0.5\n0,1.5\n1,2\n", "no header"),
         (b"y,x\n", "no rows"),
@@ -71,6 +72,11 @@ def test_files_as_people_save_them(tmp_path, variant):
 def test_refusals_name_the_cause(tmp_path, data, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, data)
+
+
+def test_a_quoted_cell_may_hold_a_line_break_or_the_delimiter(tmp_path):
+    frame = read(tmp_path, b'y,x,note\n1,2,"two\nlines"\n0,3,"a, b"\n')
+    assert frame["note"].to_dict() == {2: "two\nlines", 4: "a, b"}
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):

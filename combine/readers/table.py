@@ -9,6 +9,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from os import PathLike
@@ -78,14 +79,22 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for fields in reader:
+            if reader.line_num > line and any(_holds_a_row(f, fields, delimiter) for f in fields):
+                raise csv.Error("a quoted cell runs on over whole rows")
             if "".join(fields).strip():
-                yield reader.line_num, fields
+                yield line, fields
+            line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
-            f"{path} cannot be read near line {reader.line_num} ({error}). Look for a stray quote."
+            f"{path} cannot be read at line {line} ({error}). Look for a stray quote."
         ) from error
+
+
+def _holds_a_row(cell: str, fields: list[str], delimiter: str) -> bool:
+    return any(part.count(delimiter) >= len(fields) - 1 for part in cell.split("\n")[1:])
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, float]:
@@ -100,10 +109,9 @@ def _delimiter(text: str, path: Path) -> str:
         return declared[1]
     scores = {}
     for delimiter in _DELIMITERS:
-        try:
-            rows = list(islice(_rows(text, delimiter, path), _SAMPLE))
-        except InputError:
-            continue
+        rows: list[Row] = []
+        with suppress(InputError):  # reported later, if this turns out to be the delimiter
+            rows.extend(islice(_rows(text, delimiter, path), _SAMPLE))
         width, share = _usual_width(rows) if rows else (0, 0.0)
         if width > 1 and any(len(fields) >= max(2, width - 1) for _, fields in rows[:20]):
             scores[delimiter] = share
