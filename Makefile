@@ -17,6 +17,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.consensus
 	$(BIN)/python -m benchmarks.probit
 	$(BIN)/python -m benchmarks.toy_mixture
 	$(BIN)/python -m benchmarks.reliability

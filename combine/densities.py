@@ -1,13 +1,15 @@
 """Log densities written by the user, checked as they are called."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from combine.arrays import Array
 from combine.errors import InputError
+from combine.messages import Evaluate, answer
 
 BatchFunction = Callable[[Array], ArrayLike]
 
@@ -85,3 +87,57 @@ class CallableDensity:
             for part, part_values in zip(in_blocks(points), in_blocks(values), strict=True)
         ]
         return values, np.concatenate(gradients)
+
+
+def densities_for(
+    log_densities: Any, gradients: Any, labels: Sequence[str]
+) -> list[CallableDensity]:
+    """One for each subset, or none if no functions were given."""
+    if log_densities is None:
+        if gradients is not None:
+            raise InputError("`gradients` go with `log_densities`. Pass both, or neither.")
+        return []
+    columns = [_functions("log_densities", log_densities, labels)]
+    if gradients is not None:
+        columns.append(_functions("gradients", gradients, labels))
+    return [CallableDensity(*functions) for functions in zip(*columns, strict=True)]
+
+
+def _functions(name: str, given: Any, labels: Sequence[str]) -> list[BatchFunction]:
+    functions = list(given) if hasattr(given, "__iter__") else [given]
+    if len(functions) != len(labels):
+        raise InputError(
+            f"There are {len(labels)} subsets but {len(functions)} {name}. "
+            "Pass a list with one function for each subset, in the order of the draws."
+        )
+    for function, label in zip(functions, labels, strict=True):
+        if not callable(function):
+            raise InputError(
+                f"{name} holds a {type(function).__name__} for {label}. "
+                "Pass a function that takes an (n, d) array of points."
+            )
+    return functions
+
+
+def check_column_order(
+    densities: Sequence[CallableDensity],
+    draws: Sequence[Array],
+    own_orders: Sequence[np.ndarray],
+    labels: Sequence[str],
+) -> None:
+    """Where a subset listed its columns in another order, its function may expect that one."""
+    for density, values, order, label in zip(densities, draws, own_orders, labels, strict=True):
+        if np.array_equal(order, np.arange(len(order))):
+            continue
+        sample = values[:: -(-len(values) // BLOCK)]
+        with np.errstate(all="ignore"):
+            try:
+                as_listed = density.log_density(sample[:, order]).mean()
+            except Exception:  # so that is not the order that it expects
+                continue
+        if as_listed > answer(Evaluate(sample), density, label).log_density.mean():
+            raise InputError(
+                f"The columns of {label} are in another order than those of {labels[0]}, and its "
+                "log density seems to expect its own. Give `names`, and have every log density "
+                "take its columns in that order."
+            )

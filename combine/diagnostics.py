@@ -9,6 +9,7 @@ from combine.errors import InputError
 
 PARETO_LIMIT = 0.7
 LEAST_ESS = 100
+DIVERGENCE_LIMIT = 1e-3  # for each draw
 # Pareto k ignores scale, so it can call a ripple on nearly equal weights a heavy tail.
 FLAT_WEIGHT = 5.0
 _BATCHES = 50
@@ -74,6 +75,16 @@ def weight_failures(ess: float, pareto_k: float, remedy: str, least: int = LEAST
     if ess < least:
         failures.append(f"The effective sample size is {ess:.0f}, below {least}. {remedy}")
     return failures
+
+
+def split_rhat(pieces: Array) -> Array:
+    """The classic R-hat of each column of (pieces, draws, d). It screens every subset, so it is
+    kept to two passes; the samplers use arviz-stats' rank-normalised one."""
+    n, means = pieces.shape[1], pieces.mean(axis=1)
+    centred = pieces - means[:, None]
+    within = np.einsum("pnd,pnd->d", centred, centred) / (len(pieces) * (n - 1))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.sqrt(1 - 1 / n + means.var(axis=0, ddof=1) / within), nan=1.0)
 
 
 def autocorrelation_time(series: Array) -> Array:

@@ -29,6 +29,10 @@ class Layout:
     kind: Literal["chain", "replicates", "strata"]
     sizes: tuple[int, ...]
 
+    @classmethod
+    def of_replicates(cls, sizes: Array) -> "Layout":
+        return cls("replicates", tuple(sizes.tolist()))
+
     def blocks(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum(self.sizes)[:-1])
 

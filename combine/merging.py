@@ -1,19 +1,28 @@
-"""The entry point: check the input, run a method, and label its result."""
+"""The entry point: read and check the input, run a method, and label its result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from combine import screening
-from combine.arrays import Seed, generator
-from combine.densities import BatchFunction, CallableDensity
+import numpy as np
+
+from combine import provenance, screening
+from combine.arrays import Array, Seed, generator
+from combine.densities import BatchFunction, check_column_order, densities_for
 from combine.errors import InputError
+from combine.exchange.channel import ExchangeChannel
+from combine.exchange.folder import Folder
+from combine.matching import Matched, as_subset_list, match
 from combine.messages import Channel
 from combine.methods import Combiner, Method, find_method
+from combine.oneshot.prior_noise import with_prior_noise
 from combine.posterior import Posterior
+from combine.priors import Prior
 from combine.subsets import Subsets
 from combine.transforms import Bounds, Limits
-from combine.validation import as_arrays, as_subset_list, check_draws
+from combine.validation import checked_fit
 
 
 def merge(
@@ -22,85 +31,127 @@ def merge(
     *,
     log_densities: Sequence[BatchFunction] | Channel | None = None,
     gradients: Sequence[BatchFunction] | None = None,
+    exchange: str | PathLike[str] | None = None,
     names: Sequence[str] | None = None,
+    exclude: Sequence[str] = (),
     bounds: Limits | None = None,
     target: str = "fractional",
+    prior: Any = None,
     rng: Seed = None,
     **options: Any,
 ) -> Posterior:
     """Combine draws from subset posteriors into the full posterior.
 
     Args:
-        draws: one (n_k, d) array or DataFrame for each subset, rows in the order sampled.
+        draws: for each subset, anything that `read_draws` takes: an (n_k, d) array, DataFrame,
+            dict, ArviZ object, emcee sampler or path. Keep the rows in the order sampled.
         method: a name in `METHODS`, or a function from `Subsets` to `Posterior`. The default is
-            "refine" when there are log densities, else "consensus".
+            "refine" when there are log densities or an exchange, else "consensus".
         log_densities: one function for each subset, (n, d) -> (n,): the log of the density it
-            sampled, up to a constant, on the scale of the draws.
+            sampled, up to a constant, on the scale of the draws. Columns are in the order of
+            `names`, or else of the first subset.
         gradients: their gradients, (n, d) -> (n, d). Optional; refine uses them when d is large.
-        names: the parameters' names. For DataFrames, the columns to use.
-        bounds: limits by name, such as `{"sigma": (0, None)}`.
-        target: what each subset sampled; "fractional" is prior^(1/m) x its likelihood.
-        rng: a seed or Generator.
+        exchange: in place of `log_densities`, a folder through which sites return them as files.
+        names: the parameters or whole variables to use. For bare arrays, their columns' names.
+        exclude: parameters or whole variables to leave out.
+        bounds: limits by parameter or variable, such as `{"sigma": (0, None)}`.
+        target: what each subset sampled. "fractional" is prior^(1/m) x its likelihood,
+            "full-prior" is prior x its likelihood, and "inflated" is prior x its likelihood^m.
+        prior: for "full-prior" only. A function, (n, d) -> (n,), that gives its log; a `Gaussian`;
+            or distributions by name, such as `{"beta": "normal(0, 5)", "sigma": "flat"}`.
+        rng: a seed or Generator. An exchange keeps the seed of its first run.
         **options: passed to the method.
 
     Raises:
         InputError: naming the subset, row or column at fault, and the remedy.
+        Waiting: the exchange needs replies. Call again once they are there.
     """
-    row = find_method(method, log_densities is not None)
+    if exchange is not None and log_densities is not None:
+        raise InputError("Give either `log_densities` or an `exchange`, not both.")
+    row = find_method(method, log_densities is not None or exchange is not None, target)
     row.check_options(options)
-    row.check_target(target)
-    parts = as_subset_list(draws)
-    if row.whole_data and len(parts) > 1:
+    row.check_target(target, has_prior=prior is not None)
+    if exchange is not None and row.needs == "draws" and isinstance(method, str):
+        raise InputError(f"{row.name} needs only draws. Leave out the exchange, or use refine.")
+    sources = as_subset_list(draws)
+    if row.whole_data and len(sources) > 1:
         raise InputError(
-            f"{row.name} is a full-data baseline, but there are {len(parts)} subsets. "
+            f"{row.name} is a full-data baseline, but there are {len(sources)} subsets. "
             "Pass draws from the full posterior as the only subset: merge([draws], ...)."
         )
-    if isinstance(log_densities, Channel):
-        channel: Channel | None = log_densities
-        labels = log_densities.labels
-    else:
-        labels = tuple(f"subset {k}" for k in range(len(parts)))
-        channel = _channel(log_densities, gradients, labels)
-    arrays, names = as_arrays(parts, labels, names)
-    limits = Bounds.named(bounds, names)
-    for array, label in zip(arrays, labels, strict=True):
-        check_draws(array, label, names, limits)
-    return _run(row, Subsets(arrays, names, labels, limits, generator(rng), channel), options)
 
+    channel = log_densities if isinstance(log_densities, Channel) else None
+    given = match(sources, names, exclude, channel.labels if channel else None)
+    limits = Bounds.named(bounds, given.names)
+    values = [part.values for part in given.parts]
+    fits = [
+        checked_fit(part, label, given.names, limits)
+        for part, label in zip(values, given.labels, strict=True)
+    ]
+    log_prior = None if prior is None else Prior.of(prior, given.names)
 
-def _channel(
-    log_densities: Sequence[BatchFunction] | None,
-    gradients: Sequence[BatchFunction] | None,
-    labels: Sequence[str],
-) -> Channel | None:
-    if log_densities is None:
-        if gradients is not None:
-            raise InputError("`gradients` go with `log_densities`. Pass both, or neither.")
-        return None
-    columns = [_functions("log_densities", log_densities, labels)]
-    if gradients is not None:
-        columns.append(_functions("gradients", gradients, labels))
-    shards = [CallableDensity(*functions) for functions in zip(*columns, strict=True)]
-    return Channel(shards, labels, has_gradient=gradients is not None)
+    # A channel fixes the subsets' order, and the user's own function may count on it.
+    is_free = channel is None and isinstance(method, str | None)
+    order = sorted(range(len(values)), key=lambda k: _rank(values[k]) if is_free else k)
 
+    def ordered(items: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(items[k] for k in order)
 
-def _functions(name: str, given: Any, labels: Sequence[str]) -> list[BatchFunction]:
-    functions = list(given) if hasattr(given, "__iter__") else [given]
-    if len(functions) != len(labels):
-        raise InputError(
-            f"There are {len(labels)} subsets but {len(functions)} {name}. "
-            "Pass a list with one function for each subset, in the order of the draws."
+    if exchange is not None:
+        folder = _open(Path(exchange), row, given, limits, target, rng)
+        rng = folder.seed
+        channel = ExchangeChannel(
+            folder, ordered(folder.sites), ordered(values), ordered(given.labels), given.names
         )
-    for function, label in zip(functions, labels, strict=True):
-        if not callable(function):
-            raise InputError(
-                f"{name} holds a {type(function).__name__} for {label}. "
-                "Pass a function that takes an (n, d) array of points."
-            )
-    return functions
+    elif channel is None and (densities := densities_for(log_densities, gradients, given.labels)):
+        if names is None:
+            check_column_order(densities, values, given.own_orders, given.labels)
+        channel = Channel(
+            ordered(densities), ordered(given.labels), has_gradient=gradients is not None
+        )
+    subsets = Subsets(
+        ordered(values), ordered(fits), given.names, ordered(given.labels), limits, generator(rng),
+        channel, target, log_prior,
+    )  # fmt: skip
+    result = _run(row, subsets, options)
+    faults, cautions = provenance.faults(given), provenance.doubts(given, fits) + given.notes
+    if row.draws_only_seed:
+        return result.noting(cautions=faults + cautions)
+    return result.noting(failures=faults, cautions=cautions)
+
+
+def _rank(draws: Array) -> tuple[Any, ...]:
+    """A place among the subsets that depends on neither their order, their columns' nor units.
+
+    A method's random choices then fall on the same subsets however they were listed.
+    """
+    top = draws[:256]
+    extremes = np.sort([top.argmin(axis=0), top.argmax(axis=0)], axis=0)
+    return len(draws), sorted(extremes.T.tolist()), top[0].tolist()
+
+
+def _open(
+    path: Path, row: Method, given: Matched, bounds: Bounds, target: str, rng: Seed
+) -> Folder:
+    limits = np.column_stack([bounds.lower, bounds.upper])
+    settings = {
+        "method": row.name,
+        "target": target,
+        "names": given.names,
+        "bounds": np.where(np.isfinite(limits), limits, np.array(None)).tolist(),
+    }
+    fresh = int(generator(rng).integers(2**53))
+    seed = int(rng) if isinstance(rng, int | np.integer) else fresh
+    return Folder.open(path, settings, [part.values for part in given.parts], given.labels, seed)
 
 
 def _run(row: Method, subsets: Subsets, options: dict[str, Any]) -> Posterior:
+    if subsets.prior and subsets.with_one_prior is None and not row.draws_only_seed:
+        raise InputError(
+            "Taking out the surplus prior leaves no proper posterior. Either this is not the prior "
+            "that the subsets used, or it is too strong for their draws to show what the data "
+            "add. Check it; then use refine, or sample the fractional target."
+        )
     meter = subsets.channel or Channel([], [])
     rounds_before, bytes_before = meter.rounds, meter.bytes_moved
     result = row.function(subsets, **options)
@@ -110,6 +161,8 @@ def _run(row: Method, subsets: Subsets, options: dict[str, Any]) -> Posterior:
             "Build one with Posterior.from_draws or Posterior.weighted."
         )
     rounds = meter.rounds - rounds_before
+    if subsets.prior and not rounds:
+        result = with_prior_noise(result, subsets)
     result = replace(
         result,
         draws=subsets.bounds.constrain(result.draws),
@@ -119,11 +172,7 @@ def _run(row: Method, subsets: Subsets, options: dict[str, Any]) -> Posterior:
         rounds=rounds,
         bytes_moved=meter.bytes_moved - bytes_before,
     )
-    if not result.checked:
-        result = result.noting(
-            cautions=screening.disagreement(subsets) + screening.non_gaussianity(subsets)
-        )
-    unmixed = screening.drift(subsets)
-    return (
-        result.noting(cautions=unmixed) if row.draws_only_seed else result.noting(failures=unmixed)
-    )
+    if result.checked:
+        return result.noting(cautions=meter.cautions)
+    cautions = screening.disagreement(subsets) + screening.non_gaussianity(subsets)
+    return result.noting(cautions=cautions + screening.undeclared_bounds(result, subsets))

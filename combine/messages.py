@@ -4,7 +4,7 @@ Every backend is a `Channel` that carries the same messages, so rounds and bytes
 and nowhere else. A message that needs randomness brings its own seed.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
 
@@ -85,6 +85,11 @@ class Channel:
         self.has_gradient = has_gradient
         self.rounds = 0
         self.bytes_moved = 0
+        self.cautions: list[str] = []
+
+    def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
+        """A channel that outlives the run returns the plan of the next round as it was sent."""
+        return plan
 
     def ask(self, messages: Sequence[Message[Reply]]) -> Iterator[Reply]:
         """One round. Replies come in the shards' order, so sums never depend on timing."""

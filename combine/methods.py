@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Literal
 
@@ -11,6 +11,8 @@ from combine.oneshot.average import average
 from combine.oneshot.consensus import consensus
 from combine.oneshot.density_product import kde, semiparametric
 from combine.oneshot.gaussian_product import gaussian
+from combine.oneshot.inflated import barycenter, swiss
+from combine.oneshot.weierstrass import weierstrass
 from combine.posterior import Posterior
 from combine.weighted.baselines import global1, global2
 from combine.weighted.liu import method1, method2
@@ -28,7 +30,7 @@ class Method:
     """A combiner, and what it asks of the subsets.
 
     Attributes:
-        target: the density each subset must have sampled.
+        target: what `fit` samples for it. A fractional method also takes full-prior draws.
         whole_data: a baseline, whose single subset is all the data.
         draws_only_seed: the draws are a starting point and do not enter the estimate.
     """
@@ -37,7 +39,7 @@ class Method:
     function: Combiner
     needs: Literal["draws", "log densities"]
     description: str
-    target: str = "fractional"
+    target: Literal["fractional", "inflated"] = "fractional"
     whole_data: bool = False
     draws_only_seed: bool = False
 
@@ -50,14 +52,31 @@ class Method:
             if option not in known:
                 raise unknown(f"{self.name} option", option, known)
 
-    def check_target(self, target: str) -> None:
+    def takes(self, target: str) -> bool:
+        return (target == "inflated") == (self.target == "inflated")
+
+    def check_target(self, target: str, has_prior: bool) -> None:
         if target not in TARGETS:
             raise unknown("target", target, TARGETS)
-        if target != self.target:
-            able = ", ".join(row.name for row in METHODS.values() if row.target == target)
+        if not self.takes(target):
+            able = [
+                row.name for row in METHODS.values() if row.takes(target) and not row.whole_data
+            ]
             raise InputError(
-                f"{self.name} needs draws from the {self.target} target, not {target}. "
-                + (f"Use one of: {able}." if able else "Sample the subsets under that target.")
+                f"{self.name} needs draws from the {self.target} target, not {target}. For "
+                f"{target} draws use one of: {', '.join(able)}. If they are {self.target}, say so "
+                "with `target` (--target)."
+            )
+        if target == "full-prior" and not has_prior:
+            raise InputError(
+                f"{self.name} needs draws from the fractional target, or full-prior draws together "
+                "with the prior, to take it out m - 1 times. Give `prior` (--prior), which may be "
+                '"flat". With it, every method but swiss and barycenter can use these draws.'
+            )
+        if has_prior and target != "full-prior":
+            raise InputError(
+                f"A prior is used only with full-prior draws, and the target is {target}. Set "
+                '`target` (--target) to "full-prior", or leave the prior out.'
             )
 
 
@@ -67,6 +86,9 @@ _ROWS = (
     Method("gaussian", gaussian, "draws", "product of Gaussians fitted to the subsets"),
     Method("kde", kde, "draws", "product of kernel density estimates (Neiswanger et al.)"),
     Method("semiparametric", semiparametric, "draws", "kernel product with a Gaussian start"),
+    Method("weierstrass", weierstrass, "draws", "rejection of distant pairs (Wang and Dunson)"),
+    Method("swiss", swiss, "draws", "affine maps to the product (Vyner et al.)", "inflated"),
+    Method("barycenter", barycenter, "draws", "affine maps to the Wasserstein mean", "inflated"),
     Method("method1", method1, "log densities", "consensus draws, exact weights (Liu)"),
     Method("method2", method2, "log densities", "consensus draws, Gaussian weights (Liu)"),
     Method("multiple-is", multiple_is, "log densities", "each subset as a proposal (Liu)"),
@@ -77,22 +99,28 @@ _ROWS = (
 METHODS: Mapping[str, Method] = MappingProxyType({row.name: row for row in _ROWS})
 
 
-def find_method(method: str | Method | Combiner | None, has_log_densities: bool) -> Method:
+def find_method(
+    method: str | Method | Combiner | None, has_log_densities: bool, target: str = "fractional"
+) -> Method:
     """The row for a name, for the default, or for the user's own function."""
     if method is None:
         method = "refine" if has_log_densities else "consensus"
     if isinstance(method, Method):
         row = method
     elif callable(method):
-        row = Method(getattr(method, "__name__", "custom"), method, "draws", "the user's own")
+        name = getattr(method, "__name__", "custom")
+        row = Method(name, method, "draws", "the user's own")
+        row = replace(row, target="inflated") if target == "inflated" else row
     elif isinstance(method, str) and method in METHODS:
         row = METHODS[method]
     else:
         raise unknown("method", method, METHODS)
     if row.needs != "draws" and not has_log_densities:
-        able = [r.name for r in METHODS.values() if r.needs == "draws" and not r.whole_data]
+        rows = [r for r in METHODS.values() if r.needs == "draws" and not r.whole_data]
+        able = [r.name for r in rows if r.takes(target)]
         raise InputError(
             f"{row.name} evaluates each subset's log density. Pass `log_densities`, one function "
-            f"for each subset, or use a draws-only method: {', '.join(able)}."
+            "for each subset; have the sites answer through an `exchange` (--exchange DIR); or "
+            f"use a draws-only method: {', '.join(able)}."
         )
     return row

@@ -13,7 +13,10 @@ from numpy.typing import ArrayLike
 from combine import diagnostics
 from combine.arrays import Array, Seed, frozen, generator
 from combine.errors import InputError, require_count
+from combine.export import to_arviz
 from combine.layout import Layout
+from combine.limits import require_room
+from combine.names import default_names
 from combine.summary import Summary
 
 if TYPE_CHECKING:
@@ -34,8 +37,13 @@ class ShardReport:
     divergences: int
 
 
-def default_names(dimension: int) -> tuple[str, ...]:
-    return tuple(f"x[{j}]" for j in range(dimension))
+def sparseness(ess: float) -> dict[str, Any]:
+    """The `failures` and `cautions` of equally weighted draws with this effective sample size."""
+    few = (f"The effective sample size is only {ess:.0f}. Take more draws.",)
+    return {
+        "failures": few if ess < _LEAST_UNWEIGHTED_ESS else (),
+        "cautions": few if _LEAST_UNWEIGHTED_ESS <= ess < diagnostics.LEAST_ESS else (),
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,14 +91,10 @@ class Posterior:
         weights = np.full(len(points), 1 / len(points))
         layout = Layout("chain", (len(points),))
         ess = layout.ess(points, weights)
-        posterior = cls(
+        return cls(
             draws=points, weights=weights, names=default_names(points.shape[1]), ess=ess,
-            layout=layout,
+            layout=layout, **sparseness(ess),
         )  # fmt: skip
-        few = [f"The effective sample size is only {ess:.0f}. Take more draws."]
-        if ess < _LEAST_UNWEIGHTED_ESS:
-            return posterior.noting(failures=few)
-        return posterior.noting(cautions=few if ess < diagnostics.LEAST_ESS else [])
 
     @classmethod
     def weighted(
@@ -187,7 +191,12 @@ class Posterior:
     def resample(self, n: int | None = None, rng: Seed = None) -> Array:
         """(n, d) equally weighted draws, picked with replacement in proportion to the weights."""
         n = len(self.draws) if n is None else require_count("n", n)
+        require_room(n * len(self.names), "the resample", "Ask for fewer draws.")
         return self.draws[generator(rng).choice(len(self.draws), n, p=self.weights)]
+
+    def equally_weighted(self, rng: Seed = 0) -> Array:
+        """The draws themselves if their weights are equal, else a resample of as many."""
+        return self.draws if np.ptp(self.weights) == 0 else self.resample(rng=rng)
 
     def summary(self) -> Summary:
         """The table of estimates and the verdict, for printing."""
@@ -201,15 +210,7 @@ class Posterior:
 
     def to_arviz(self, rng: Seed = 0) -> Any:
         """One chain for ArviZ. ArviZ knows no weights, so weighted draws are resampled."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: install the `arviz` extra.") from error
-        draws = self.draws if self.pareto_k is None else self.resample(rng=rng)
-        variables = {name: draws[None, :, j] for j, name in enumerate(self.names)}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=variables)
-        return arviz.from_dict({"posterior": variables})
+        return to_arviz(self.equally_weighted(rng), self.names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file that `combine.load` reads back."""

@@ -2,40 +2,23 @@
 
 import numpy as np
 
-from combine.diagnostics import array_stats, autocorrelation_time
-from combine.gaussian import Gaussian
+from combine.diagnostics import autocorrelation_time
+from combine.names import listed
+from combine.posterior import Posterior
 from combine.subsets import Subsets
 
 _REMEDY = "A draws-only result may be far off; the refine method does not rely on this."
 _MOST_DRAWS = 2000  # enough to see any departure large enough to matter
 
 
-def drift(subsets: Subsets) -> list[str]:
-    """Split R-hat of each subset's draws, taken as one chain in four parts."""
-    worst, where = 1.1, None
-    for draws, label in zip(subsets.draws, subsets.labels, strict=True):
-        draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
-        if (length := len(draws) // 4) < 25:
-            continue
-        parts = draws[: 4 * length].T.reshape(-1, 4, length)
-        with np.errstate(all="ignore"):
-            rhat = np.nan_to_num(array_stats().rhat(parts, method="identity"), nan=1.0)
-        if rhat.max() > worst:
-            worst, where = rhat.max(), f"{subsets.names[rhat.argmax()]!r} in {label}"
-    if where is None:
-        return []
-    return [
-        f"The draws of {where} have not mixed (split R-hat {worst:.3g}). "
-        "Drop the warm-up and run that sampler for longer."
-    ]
-
-
 def disagreement(subsets: Subsets) -> list[str]:
     """Cochran's Q: subsets of one population scatter about their product as a chi-squared."""
     from scipy.special import chdtri
 
-    centre = Gaussian.product(subsets.gaussians).mean
+    centre = subsets.product.mean
     distances = np.array([np.square(part.whiten(centre)).sum() for part in subsets.gaussians])
+    if subsets.target == "inflated":  # narrower by the root of m, but scattered as before
+        distances /= len(subsets)
     freedom = (len(subsets) - 1) * subsets.dimension
     if freedom == 0 or distances.sum() < max(chdtri(freedom, 1e-3), 1.5 * freedom):
         return []
@@ -67,3 +50,23 @@ def non_gaussianity(subsets: Subsets) -> list[str]:
                 f"{skew:.1f} and excess kurtosis {kurtosis:.1f}. {_REMEDY}"
             ]
     return []
+
+
+def undeclared_bounds(result: Posterior, subsets: Subsets) -> list[str]:
+    """Combined draws below 0, or above 1, where no subset ever went."""
+    low, high = result.draws.min(axis=0), result.draws.max(axis=0)
+
+    def stay_within(j: int, upper: float) -> bool:
+        return all(part[:, j].min() > 0 and part[:, j].max() < upper for part in subsets.sampled)
+
+    strays = [
+        name
+        for j, name in enumerate(subsets.names)
+        if (low[j] < 0 and stay_within(j, np.inf)) or (high[j] > 1 and stay_within(j, 1))
+    ]
+    if not strays:
+        return []
+    return [
+        f"Some combined draws of {listed(strays)} lie below 0 or above 1, where no subset's do. "
+        "If that is impossible, declare `bounds` (--bounds)."
+    ]

@@ -1,14 +1,9 @@
 """Posteriors on disk: a NumPy .npz of the draws, the weights and a JSON header. No pickles."""
 
 import json
-import os
-import uuid
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,21 +11,10 @@ import numpy as np
 from combine.errors import InputError
 from combine.layout import Layout
 from combine.posterior import Posterior, ShardReport
+from combine.writing import replacing
 
 FORMAT = "subposterior.posterior"
 VERSION = 1
-
-
-@contextmanager
-def replacing(path: str | PathLike[str]) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` only once it has been written in full."""
-    path = Path(path)
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield scratch
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def save(posterior: Posterior, path: str | PathLike[str]) -> None:

@@ -1,6 +1,6 @@
 """What a combiner works on: each subset's draws, and a way to evaluate its log density."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,29 +10,37 @@ from combine.arrays import Array, frozen
 from combine.errors import InputError
 from combine.gaussian import Gaussian
 from combine.messages import Channel, Evaluate, Evaluation
+from combine.priors import Prior
+from combine.surplus_prior import without_surplus
 from combine.transforms import Bounds
 
 
 @dataclass(frozen=True, eq=False)
 class Subsets:
-    """Subset posteriors f_1, ..., f_m, whose product is the target.
+    """Subset posteriors f_1, ..., f_m, whose product is the target or, if inflated, its m-th power.
 
-    A method sees only the unbounded scale. There each subset's draws carry the transform's
-    Jacobian, so their product would carry it m times instead of once. `draws` are therefore moved
-    by the amount that takes the surplus out of a Gaussian. The log densities below describe the
-    moved draws and the true target exactly, so weighted methods do not rely on that approximation.
+    A method sees only the unbounded scale. There the product of the subsets as they were sampled
+    can count two things m times instead of once: the transform's Jacobian, and a full prior.
+    `draws` are therefore moved by the affine map that takes the surplus out of a Gaussian. The log
+    densities below describe the moved draws and the true target exactly, so weighted methods do
+    not rely on that approximation.
 
     Attributes:
         sampled: each subset's (n_k, d) draws as given, on the parameters' own scale.
+        fits: their sample means and covariances on the unbounded scale, before any move.
         rng: the only randomness a method should use.
+        prior: given if, and only if, the target is "full-prior".
     """
 
     sampled: tuple[Array, ...]
+    fits: tuple[Gaussian, ...]
     names: tuple[str, ...]
     labels: tuple[str, ...]
     bounds: Bounds
     rng: np.random.Generator
     channel: Channel | None = None
+    target: str = "fractional"
+    prior: Prior | None = None
 
     def __len__(self) -> int:
         return len(self.sampled)
@@ -44,18 +52,47 @@ class Subsets:
     @cached_property
     def draws(self) -> tuple[Array, ...]:
         """Each subset's (n_k, d) draws, on the unbounded scale."""
-        if not self.bounds:
-            return self.sampled
-        moved = []
-        for free in map(self.bounds.unconstrain, self.sampled):
-            surplus = (1 - 1 / len(self)) * self.bounds.log_jacobian_gradient(free).mean(axis=0)
-            moved.append(frozen(free - Gaussian.fit(free).cov @ surplus))
-        return tuple(moved)
+        if self.gaussians is self.fits:
+            return tuple(frozen(self.bounds.unconstrain(draws)) for draws in self.sampled)
+        return tuple(
+            frozen(moved.colour(fit.whiten(self.bounds.unconstrain(draws))))
+            for draws, fit, moved in zip(self.sampled, self.fits, self.gaussians, strict=True)
+        )
 
     @cached_property
     def gaussians(self) -> tuple[Gaussian, ...]:
-        """Each subset's sample mean and covariance."""
-        return tuple(map(Gaussian.fit, self.draws))
+        """The sample mean and covariance of each subset's `draws`."""
+        parts = self._with_one_jacobian
+        if self.with_one_prior is None:
+            return parts
+        before, after = Gaussian.product(parts), self.with_one_prior
+        stretch = np.tril(after.root @ before.inverse_root)
+        return tuple(
+            Gaussian(after.colour(before.whiten(part.mean)), stretch @ part.root) for part in parts
+        )
+
+    @cached_property
+    def product(self) -> Gaussian:
+        """The product of `gaussians`."""
+        return Gaussian.product(self.gaussians)
+
+    @cached_property
+    def _with_one_jacobian(self) -> tuple[Gaussian, ...]:
+        if not self.bounds or self.target == "inflated":  # its m-th root has one Jacobian
+            return self.fits
+        moved = []
+        for draws, fit in zip(self.sampled, self.fits, strict=True):
+            slope = self.bounds.log_jacobian_gradient(self.bounds.unconstrain(draws)).mean(axis=0)
+            moved.append(Gaussian(fit.mean - (1 - 1 / len(self)) * fit.cov @ slope, fit.root))
+        return tuple(moved)
+
+    @cached_property
+    def with_one_prior(self) -> Gaussian | None:
+        """The Gaussian product less any surplus prior. None if there is none, or too much."""
+        if self.prior is None:
+            return None
+        product = Gaussian.product(self._with_one_jacobian)
+        return without_surplus(product, self.fits, self.prior, self.bounds)
 
     def of_equal_length(self) -> "Subsets":
         """These subsets thinned evenly to the shortest, for methods that pair draws up."""
@@ -63,35 +100,42 @@ class Subsets:
         if all(len(draws) == n for draws in self.sampled):
             return self
         thinned = tuple(draws[np.arange(n) * len(draws) // n] for draws in self.sampled)
-        return replace(self, sampled=thinned)
+        fits = tuple(Gaussian.fit(self.bounds.unconstrain(draws)) for draws in thinned)
+        return replace(self, sampled=thinned, fits=fits)
 
     @property
     def has_gradient(self) -> bool:
-        return self.channel is not None and self.channel.has_gradient
+        return (
+            self.channel is not None and self.channel.has_gradient and self.target == "fractional"
+        )
+
+    def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
+        """The random choices behind the next round: these, or those that an earlier run sent."""
+        return plan if self.channel is None else self.channel.pinned(plan)
 
     def total_log_density(self, points: Array) -> Array:
         """The target's log density at (n, d) points, up to a constant. One round."""
         message = Evaluate(self.bounds.constrain(points))
-        total = self.bounds.log_jacobian(points)
+        total = np.zeros(len(points))
         for reply in self._ask([message] * len(self)):
             total += reply.log_density
-        return total
+        return self._as_target(total, points)
 
     def total_log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
-        """The same with its (n, d) gradient, for subsets that have one. One round."""
+        """The same with its (n, d) gradient, if `has_gradient`. One round."""
         message = Evaluate(self.bounds.constrain(points), gradient=True)
-        total, gradient = self.bounds.log_jacobian(points), np.zeros_like(points)
+        total, gradient = np.zeros(len(points)), np.zeros_like(points)
         for reply in self._ask([message] * len(self)):
             assert reply.gradient is not None
             total += reply.log_density
             gradient += reply.gradient
-        return total, self.bounds.free_gradient(points, gradient)
+        return self._as_target(total, points), self.bounds.free_gradient(points, gradient)
 
     def total_and_own_log_densities(self, points: Array) -> tuple[Array, list[Array]]:
         """`total_log_density(points)`, and each subset's log density at its draws. One round."""
         shared = self.bounds.constrain(points)
         messages = [Evaluate(np.vstack([shared, draws])) for draws in self.sampled]
-        total, own = self.bounds.log_jacobian(points), []
+        total, own = np.zeros(len(points)), []
         for reply, draws, label in zip(self._ask(messages), self.sampled, self.labels, strict=True):
             at_shared, at_own = np.split(reply.log_density, [len(points)])
             if at_own.min() == -np.inf:
@@ -101,7 +145,18 @@ class Subsets:
                 )
             total += at_shared
             own.append(at_own + self.bounds.log_jacobian(self.bounds.unconstrain(draws)))
-        return total, own
+        return self._as_target(total, points), own
+
+    def _as_target(self, total: Array, points: Array) -> Array:
+        """From the sum of the subsets' log densities: one likelihood, one prior, one Jacobian."""
+        if self.target == "inflated":
+            total = total / len(self)
+        elif self.prior is not None:
+            log_prior = self.prior.log_density(self.bounds.constrain(points))
+            possible = log_prior > -np.inf
+            surplus = (len(self) - 1) * np.where(possible, log_prior, 0)
+            total = np.where(possible, total - surplus, -np.inf)
+        return total + self.bounds.log_jacobian(points)
 
     def _ask(self, messages: Sequence[Evaluate]) -> Iterator[Evaluation]:
         if self.channel is None:

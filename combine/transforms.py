@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.errors import InputError, unknown
+from combine.errors import InputError
+from combine.names import NameIndex
 
 Limits = Mapping[str, tuple[float | None, float | None]]
 
@@ -31,10 +32,11 @@ class Bounds:
         if not isinstance(limits, Mapping | None):
             raise InputError('bounds must map names to limits, such as {"sigma": (0, None)}.')
         lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-        for name, pair in (limits or {}).items():
-            if name not in names:
-                raise unknown("parameter in bounds", name, names)
-            j = names.index(name)
+        index = NameIndex(names)
+        found = {name: index.require(name, "parameter in bounds") for name in limits or {}}
+        # A whole variable first, so that its elements can differ from it.
+        for name, pair in sorted((limits or {}).items(), key=lambda item: -len(found[item[0]])):
+            j = found[name]
             problem = InputError(
                 f"The bounds of {name!r} are {pair!r}. Give (lower, upper) with lower < upper, "
                 "and None for an open end."
@@ -45,7 +47,7 @@ class Bounds:
                 upper[j] = np.inf if high is None else high
             except (TypeError, ValueError) as error:
                 raise problem from error
-            if not lower[j] < upper[j]:
+            if not np.all(lower[j] < upper[j]):
                 raise problem
         return cls(lower, upper)
 
@@ -81,7 +83,7 @@ class Bounds:
         inside = np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower)
         return np.clip(points, *inside)
 
-    def _log_stretch(self, free: Array) -> Array:
+    def log_stretch(self, free: Array) -> Array:
         """log d(constrained)/d(free), element by element."""
         low, high, both = self._columns()
         stretch = np.zeros_like(free)
@@ -94,7 +96,7 @@ class Bounds:
 
     def log_jacobian(self, free: Array) -> Array:
         """What a log density gains when it is moved to the unbounded scale."""
-        return self._log_stretch(free).sum(axis=-1) if self else np.zeros(free.shape[:-1])
+        return self.log_stretch(free).sum(axis=-1) if self else np.zeros(free.shape[:-1])
 
     def log_jacobian_gradient(self, free: Array) -> Array:
         low, high, both = self._columns()
@@ -108,5 +110,5 @@ class Bounds:
         """Move a log density's gradient to the unbounded scale, its Jacobian included."""
         if not self:
             return gradient
-        stretch = np.exp(np.minimum(self._log_stretch(free), 300))
+        stretch = np.exp(np.minimum(self.log_stretch(free), 300))
         return gradient * stretch + self.log_jacobian_gradient(free)

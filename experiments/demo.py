@@ -8,8 +8,8 @@ import numpy as np
 from combine import Posterior
 from combine.arrays import Array, Seed, generator
 from combine.messages import Progress
-from combine.storage import replacing
 from combine.summary import aligned, paragraph, to_scale
+from combine.writing import replacing
 from experiments.metrics import worst_error
 from experiments.pipeline import combine_shards
 from experiments.plots import comparison_figure

@@ -21,7 +21,7 @@ def combine_shards(
     """
     from threadpoolctl import threadpool_limits
 
-    row = find_method(method, has_log_densities=True)
+    row = find_method(method, has_log_densities=True, target=shards.target)
     if row.name == "refine" and shards.model.rival_modes:
         options.setdefault("start", shards.model.rival_modes)
     with threadpool_limits(1):  # the centre's matrices are small, and the shards need the cores

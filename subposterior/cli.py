@@ -6,11 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from combine import METHODS, InputError, Posterior
-from combine.errors import unknown
+from combine import METHODS, InputError, Posterior, Waiting, merge, plot, read_draws
+from combine.matching import as_subset_list, match
+from combine.methods import TARGETS
 from combine.summary import printable
+from combine.writing import replacing
 from samplers.potentials import FAMILIES
-from subposterior import output
+from subposterior import flags, output
 from subposterior.fitting import fit
 from subposterior.progress import progress_bars
 
@@ -26,6 +28,12 @@ SeedOption = Annotated[int | None, typer.Option(min=0, help="Makes the run repea
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 DrawsOption = Annotated[int, typer.Option(help="Draws from each shard.")]
 JobsOption = Annotated[int | None, typer.Option(help="Shards run at a time. [default: all cores]")]
+MethodOptions = Annotated[
+    list[str] | None, typer.Option(help="A method's option, such as max_rounds=20. Repeatable.")
+]
+EncodingOption = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251.")]
+DecimalOption = Annotated[str | None, typer.Option(help="A text file's decimal mark: . or ,")]
+OutOption = Annotated[Path | None, typer.Option(help="A folder for the draws and summary.")]
 
 
 @app.command("fit")
@@ -38,9 +46,7 @@ def fit_command(
     ] = None,
     shard_by: Annotated[str | None, typer.Option(help="A column; a shard for each value.")] = None,
     method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = "refine",
-    option: Annotated[
-        list[str] | None, typer.Option(help="A method's option, such as max_rounds=20. Repeatable.")
-    ] = None,
+    option: MethodOptions = None,
     prior_sd: Annotated[
         float | None, typer.Option(help="N(0, S^2) on every coefficient. [default: weak, scaled]")
     ] = None,
@@ -48,17 +54,14 @@ def fit_command(
     draws: DrawsOption = 2000,
     sampler: Annotated[str, typer.Option(help="hmc or emcee.")] = "hmc",
     jobs: JobsOption = None,
-    encoding: Annotated[str | None, typer.Option(help="Of the file, such as cp1251.")] = None,
-    decimal: Annotated[str | None, typer.Option(help="The file's decimal mark: . or ,")] = None,
+    encoding: EncodingOption = None,
+    decimal: DecimalOption = None,
     seed: SeedOption = None,
-    out: Annotated[Path | None, typer.Option(help="A folder for the draws and summary.")] = None,
+    out: OutOption = None,
     json: JsonOption = False,
 ) -> None:
     """Fit a regression: split the table, sample each shard, and combine."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    options = dict(map(_parse_option, option or []))
-    METHODS[method].check_options(options)
+    options = flags.method_options(method, option)
     if out:
         output.prepare_folder(out)
     posterior = fit(
@@ -67,7 +70,75 @@ def fit_command(
         progress=True, encoding=encoding, decimal=decimal, **options,
     )  # fmt: skip
     print(output.as_json(posterior) if json else posterior)
-    _finish(posterior, out)
+    _finish(posterior, out, seed)
+
+
+@app.command("combine")
+def combine_command(
+    files: Annotated[
+        list[str],
+        typer.Argument(help="One for each subset: a file, or a folder or quoted glob of chains."),
+    ],
+    method: Annotated[
+        str | None,
+        typer.Option(
+            help=f"One of: {', '.join(METHODS)}. [default: refine with --exchange, else consensus]"
+        ),
+    ] = None,
+    option: MethodOptions = None,
+    target: Annotated[
+        str, typer.Option(help=f"What each subset sampled: {', '.join(TARGETS)}.")
+    ] = "fractional",
+    prior: Annotated[
+        list[str] | None,
+        typer.Option(help='For full-prior: "sigma=halfnormal(5)", or "flat" for all. Repeatable.'),
+    ] = None,
+    prior_sd: Annotated[
+        float | None, typer.Option(help="For full-prior: N(0, S^2) on all not named in --prior.")
+    ] = None,
+    exchange: Annotated[
+        Path | None, typer.Option(help="A folder through which sites return log densities.")
+    ] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Option(help="Parameters to use, such as beta,sigma; or names for unnamed columns."),
+    ] = None,
+    exclude: Annotated[list[str] | None, typer.Option(help="Parameters to leave out.")] = None,
+    bounds: Annotated[
+        list[str] | None, typer.Option(help="Such as sigma=0: or p=0:1. Repeatable.")
+    ] = None,
+    discard: Annotated[int, typer.Option(help="Further warm-up draws to drop, a chain.")] = 0,
+    axes: Annotated[
+        str | None, typer.Option(help="Leading axes in .npy, .npz: draw; chain,draw; draw,chain.")
+    ] = None,
+    encoding: EncodingOption = None,
+    decimal: DecimalOption = None,
+    seed: SeedOption = None,
+    out: OutOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Combine draws from Stan, PyMC, NumPyro, JAGS, emcee or any table."""
+    method = method or ("refine" if exchange else "consensus")
+    options = flags.method_options(method, option)
+    limits, priors = flags.bounds(bounds), flags.prior(prior, prior_sd)
+    if out:
+        output.prepare_folder(out)
+    reading: dict[str, Any] = {"axes": axes, "encoding": encoding, "decimal": decimal}
+    draws = [read_draws(file, discard=discard, **reading) for file in as_subset_list(files)]
+    chosen: dict[str, Any] = {"names": flags.names(names) or None, "exclude": flags.names(exclude)}
+    try:
+        posterior = merge(
+            draws, method, exchange=exchange, bounds=limits, target=target, prior=priors, rng=seed,
+            **chosen, **options,
+        )  # fmt: skip
+    except Waiting as waiting:
+        print(output.waiting_as_json(waiting) if json else output.waiting_as_text(waiting))
+        return
+    print(output.as_json(posterior) if json else posterior)
+    if out:
+        with replacing(out / "posterior.png") as scratch:
+            plot(posterior, match(draws, **chosen).parts).savefig(scratch, dpi=130)
+    _finish(posterior, out, seed, "posterior.png")
 
 
 @app.command("demo")
@@ -90,26 +161,13 @@ def demo_command(
     print(output.as_json(refined) if json else demo)
     demo.save_picture(out / "demo.png")
     print(f"\nPicture: {out / 'demo.png'}", file=sys.stderr if json else sys.stdout)
-    _finish(refined, out)
+    _finish(refined, out, seed)
 
 
-def _parse_option(text: str) -> tuple[str, Any]:
-    import json
-
-    name, _, value = text.partition("=")
-    try:
-        parsed = json.loads(value.lower())
-    except ValueError:
-        parsed = None
-    if not isinstance(parsed, int | float):
-        raise InputError(f"Write --option {text!r} as NAME=NUMBER, NAME=true or NAME=false.")
-    return name.strip().replace("-", "_"), parsed
-
-
-def _finish(posterior: Posterior, out: Path | None) -> None:
+def _finish(posterior: Posterior, out: Path | None, seed: int | None, *saved: str) -> None:
     if out:
-        output.write_results(posterior, out)
-        print(f"Saved posterior.npz, summary.csv and draws.csv in {out}", file=sys.stderr)
+        files = [*output.write_results(posterior, out, seed), *saved]
+        print(printable(f"Saved {', '.join(files)} in {out}"), file=sys.stderr)
     raise typer.Exit(0 if posterior.reliable else 3)
 
 

@@ -96,8 +96,8 @@ def fit(
 
     with progress_bars(progress) as report:
         sampled = sample_shards(
-            whole, partition, draws=draws, sampler=sampler, jobs=jobs, rng=sample_rng,
-            progress=report,
+            whole, partition, draws=draws, target=row.target, sampler=sampler, jobs=jobs,
+            rng=sample_rng, progress=report,
         )  # fmt: skip
         posterior = combine_shards(sampled, row, rng=merge_rng, **options)
     return posterior.noting(cautions=[*notes, *more])

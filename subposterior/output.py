@@ -1,17 +1,16 @@
 """What the commands print and write."""
 
-import csv
 import json
 import math
-import re
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from combine import InputError, Posterior
-from combine.storage import replacing
+from combine import InputError, Posterior, Waiting
+from combine.summary import printable
+from combine.writing import write_csv
 
 
 def as_json(posterior: Posterior) -> str:
@@ -42,22 +41,38 @@ def prepare_folder(folder: Path) -> None:
         ) from error
 
 
-def write_results(posterior: Posterior, folder: Path) -> None:
-    """posterior.npz for `combine.load`; summary.csv and weighted draws.csv for anything else."""
+def write_results(posterior: Posterior, folder: Path, seed: int | None) -> list[str]:
+    """posterior.npz for `combine.load`, and tables for anything else. Returns the files' names."""
     posterior.save(folder / "posterior.npz")
-    names, columns = [_as_text(name) for name in posterior.names], posterior.summary().columns
+    names, columns = posterior.names, posterior.summary().columns
     values = np.column_stack(list(columns.values())).tolist()
-    rows = [[name, *row] for name, row in zip(names, values, strict=True)]
-    _write_csv(folder / "summary.csv", [["parameter", *columns], *rows])
-    draws = np.column_stack([posterior.draws, posterior.weights]).tolist()
-    _write_csv(folder / "draws.csv", [[*names, "weight__"], *draws])
+    tables: dict[str, tuple[list[str], list[Any]]] = {
+        "summary.csv": (
+            ["parameter", *columns],
+            [[name, *row] for name, row in zip(names, values, strict=True)],
+        ),
+        "draws.csv": (
+            [*names, "weight__"],
+            np.column_stack([posterior.draws, posterior.weights]).tolist(),
+        ),
+        "resampled.csv": ([*names], posterior.equally_weighted(seed).tolist()),
+    }
+    for name, (header, rows) in tables.items():
+        write_csv(folder / name, header, rows)
+    return ["posterior.npz", *tables]
 
 
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{name}" if re.match(r"\s*[=+\-@]", name) else name
+def waiting_as_json(waiting: Waiting) -> str:
+    sites = [
+        {"subset": site.subset, "points": str(site.points), "reply": str(site.reply)}
+        for site in waiting.awaited
+    ]
+    return json.dumps({"round": waiting.round, "waiting": sites})
 
 
-def _write_csv(path: Path, rows: list[list[Any]]) -> None:
-    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(rows)
+def waiting_as_text(waiting: Waiting) -> str:
+    lines = "\n".join(map(printable, str(waiting).split("\n")))
+    return (
+        f"{lines}\nEach site evaluates the log density that it sampled at every row of its points, "
+        "and writes\nthe columns id__ and log_density to its reply. Then run this command again."
+    )

@@ -1,6 +1,9 @@
+import sys
 from pathlib import Path
 
 import pytest
+
+from subposterior import cli
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +13,17 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the data sets in ../shared")
     return folder
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Runs the command line in an empty folder, and returns its status, stdout and stderr."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["subposterior", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run

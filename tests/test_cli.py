@@ -1,25 +1,17 @@
 import json
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import combine
-from subposterior import cli, fit
+from subposterior import fit
 
 KEYS = ["method", "names", "mean", "sd", "ess", "pareto_k", "reliable", "rounds", "warnings"]
 
 
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["subposterior", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def data(run):
     rng = np.random.default_rng(0)
     x = rng.normal(size=600)
     table = pd.DataFrame(
@@ -27,7 +19,6 @@ def run(monkeypatch, capsys, tmp_path):
     )
     table.loc[5, "x"] = np.nan
     table.to_csv("data.csv", index=False)
-    return run
 
 
 FIT = ["fit", "data.csv", "--formula", "y ~ x", "--family", "probit", "--seed", "1"]

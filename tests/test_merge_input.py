@@ -26,7 +26,8 @@ def changed(x, index, value):
         (lambda x: changed(x, np.s_[:, 2], x[:, 0] - x[:, 1]), r"'c' of subset 2 is a linear"),
         (lambda x: x[:, :2], r"subset 2 has 2 columns but `names` has 3"),
         (lambda x: x[:3], r"3 draws of 3 parameters in subset 2.*many more"),
-        (lambda x: x.reshape(3, 100, 3), r"subset 2 have shape \(3, 100, 3\)"),
+        (lambda x: x.reshape(3, 10, 10, 3), r"subset 2 have shape \(3, 10, 10, 3\)"),
+        (lambda x: x * 1e200, r"subset 2 are too large to square"),
         (lambda x: x + 1j, r"subset 2 are not a table of real numbers"),
         (lambda x: [["a", "b", "c"]], r"subset 2 are not a table of real numbers"),
     ],
@@ -127,10 +128,8 @@ def test_a_users_own_combiner_works_wherever_a_name_does(problem):
 def test_every_method_repeats_from_its_seed_and_keeps_its_input(problem, method):
     m = 1 if METHODS[method].whole_data else 4
     before = [x.copy() for x in problem.draws]
-    first, second = (
-        merge(problem.draws[:m], method, log_densities=problem.log_densities[:m], rng=5)
-        for _ in range(2)
-    )
+    given = {"log_densities": problem.log_densities[:m], "target": METHODS[method].target}
+    first, second = (merge(problem.draws[:m], method, rng=5, **given) for _ in range(2))
     np.testing.assert_array_equal(first.draws, second.draws)
     np.testing.assert_array_equal(first.weights, second.weights)
     np.testing.assert_array_equal(problem.draws, before)

@@ -89,7 +89,7 @@ def test_names_are_shown_as_text():
 
 def test_to_arviz_resamples(weighted):
     pytest.importorskip("arviz")
-    values = weighted.to_arviz().posterior["x[0]"]
+    values = weighted.to_arviz().posterior["x"][..., 0]
     assert values.shape == (1, 20_000)
     assert abs(float(values.mean()) - 1) < 4 * np.sqrt(1 / weighted.ess + 1 / 20_000)
 

@@ -15,7 +15,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = ["combine", "samplers", "experiments", "subposterior"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/fitting.md", "docs/methods.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/fitting.md", "docs/methods.md", "docs/draws.md"]
+)
 def test_code_in_the_docs_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
     namespace = {"__name__": "__main__"}

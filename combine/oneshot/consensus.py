@@ -11,8 +11,11 @@ import numpy as np
 
 from combine.arrays import Array
 from combine.gaussian import Gaussian
+from combine.layout import Layout
 from combine.posterior import Posterior
 from combine.subsets import Subsets
+
+_BLOCK = 1024  # rows whose sums stay in cache
 
 
 def consensus(subsets: Subsets, *, diagonal: bool = False) -> Posterior:
@@ -25,31 +28,55 @@ def consensus(subsets: Subsets, *, diagonal: bool = False) -> Posterior:
     gaussians = paired.gaussians
     if diagonal:
         gaussians = tuple(Gaussian(part.mean, np.diag(part.sd)) for part in gaussians)
-    posterior = Posterior.from_draws(consensus_points(paired.draws, gaussians))
-    errors = Posterior.from_draws(_influence(paired.draws, gaussians, diagonal))
-    return replace(posterior, error_floor=tuple(errors.mcse / posterior.sd)).noting(
-        failures=_dependence(posterior, paired, gaussians), cautions=pairing_cautions(subsets)
+    product = Gaussian.product(gaussians) if diagonal else paired.product
+    points, influence = weighted_average(paired.draws, gaussians, product, diagonal)
+    posterior = Posterior.from_draws(points)
+    errors = Layout("chain", (len(points),)).estimate(influence, posterior.weights)[1]
+    return replace(posterior, error_floor=tuple(errors / posterior.sd)).noting(
+        failures=_dependence(posterior, paired, consensus_weights(gaussians, product)),
+        cautions=pairing_cautions(subsets),
     )
 
 
-def consensus_weights(gaussians: Sequence[Gaussian]) -> list[Array]:
-    """The (d, d) matrices W_k, which sum to the identity."""
-    root = Gaussian.product(gaussians).root
+def consensus_weights(gaussians: Sequence[Gaussian], product: Gaussian) -> list[Array]:
+    """The (d, d) matrices W_k."""
+    root = product.root
     return [root @ (part.inverse_root @ root).T @ part.inverse_root for part in gaussians]
 
 
 def consensus_points(draws: Sequence[Array], gaussians: Sequence[Gaussian]) -> Array:
     """sum_k W_k x_k for each row of the equally long `draws`."""
-    points = np.tile(Gaussian.product(gaussians).mean, (len(draws[0]), 1))
-    for part, gaussian, weight in zip(draws, gaussians, consensus_weights(gaussians), strict=True):
-        points += (part - gaussian.mean) @ weight.T
-    return points
+    return weighted_average(draws, gaussians, Gaussian.product(gaussians))[0]
+
+
+def weighted_average(
+    draws: Sequence[Array], gaussians: Sequence[Gaussian], product: Gaussian, diagonal: bool = False
+) -> tuple[Array, Array]:
+    """The consensus points, and each row's influence on their mean.
+
+    A row acts directly, and through its part in the estimated weights. The second is usually the
+    larger: it grows with the distances between the subsets.
+    """
+    weights = consensus_weights(gaussians, product)
+    pulls = [part.whiten(product.mean) @ part.inverse_root for part in gaussians]
+    offsets, through_weights = np.zeros((2, *draws[0].shape))
+    for start in range(0, len(offsets), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        for part, gaussian, weight, pull in zip(draws, gaussians, weights, pulls, strict=True):
+            centred = part[rows] - gaussian.mean
+            share = centred @ weight.T
+            offsets[rows] += share
+            share *= centred * pull if diagonal else (centred @ pull)[:, None]
+            through_weights[rows] += share
+    return product.mean + offsets, offsets + through_weights
 
 
 def with_subset_noise(posterior: Posterior, subsets: Subsets) -> Posterior:
     """Fresh draws from a fit to the subsets are no more precise than consensus on those subsets."""
     limit = consensus(subsets)
-    return replace(posterior, ess=min(posterior.ess, limit.ess), error_floor=limit.error_floor)
+    floor = limit.mcse / posterior.sd
+    ess = limit.ess * (len(subsets) if subsets.target == "inflated" else 1)
+    return replace(posterior, ess=min(posterior.ess, ess), error_floor=tuple(floor))
 
 
 def pairing_cautions(subsets: Subsets) -> list[str]:
@@ -62,24 +89,8 @@ def pairing_cautions(subsets: Subsets) -> list[str]:
     ]
 
 
-def _influence(draws: Sequence[Array], gaussians: Sequence[Gaussian], diagonal: bool) -> Array:
-    """Each row's effect on the consensus mean, directly and through the estimated weights.
-
-    The second part is usually the larger: it grows with the distances between the subsets.
-    """
-    centre = Gaussian.product(gaussians).mean
-    influence = np.zeros_like(draws[0])
-    for part, gaussian, weight in zip(draws, gaussians, consensus_weights(gaussians), strict=True):
-        centred = part - gaussian.mean
-        pull = gaussian.whiten(centre) @ gaussian.inverse_root
-        leverage = centred * pull if diagonal else (centred @ pull)[:, None]
-        influence += (centred @ weight.T) * (1 + leverage)
-    return influence
-
-
-def _dependence(posterior: Posterior, subsets: Subsets, gaussians: Sequence[Gaussian]) -> list[str]:
+def _dependence(posterior: Posterior, subsets: Subsets, weights: Sequence[Array]) -> list[str]:
     """Subsets that share a seed move together, and their average is then too wide."""
-    weights = consensus_weights(gaussians)
     expected = sum(
         np.square(weight @ part.root).sum(axis=1)
         for weight, part in zip(weights, subsets.gaussians, strict=True)

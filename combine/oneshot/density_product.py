@@ -35,7 +35,7 @@ def _sample_product(subsets: Subsets, bandwidth: float, parametric_start: bool) 
     if not 0 < bandwidth < np.inf:
         raise InputError(f"bandwidth must be a positive number, not {bandwidth!r}.")
     m, d, rng = len(subsets), subsets.dimension, subsets.rng
-    product = Gaussian.product(subsets.gaussians)
+    product = subsets.product
     frame = Gaussian(product.mean, np.sqrt(m) * product.root)  # here S = I / m and H = h2 I
     lengths = np.array([len(draws) for draws in subsets.draws])
     n = int(lengths.min())

@@ -8,7 +8,7 @@ from combine.subsets import Subsets
 
 def gaussian(subsets: Subsets) -> Posterior:
     """Multiply Gaussians fitted to the subsets. The draws have the product's moments exactly."""
-    product = Gaussian.product(subsets.gaussians)
+    product = subsets.product
     noise = subsets.rng.standard_normal((min(map(len, subsets.draws)), subsets.dimension))
     points = product.colour(Gaussian.fit(noise).whiten(noise))
     return with_subset_noise(Posterior.from_draws(points), subsets)

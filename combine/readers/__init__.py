@@ -1,1 +1,1 @@
-"""Files written by other programs."""
+"""Other programs' draws and tables, in memory and in files. `sources.read_draws` is the way in."""

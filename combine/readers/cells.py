@@ -8,7 +8,8 @@ import pandas as pd
 
 from combine.errors import InputError
 
-_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "<na>"}
 _SPACES = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2019](?=\d{3}(\D|$))")
 
 
@@ -26,7 +27,7 @@ def typed_column(cells: pd.Series, where: str, delimiter: str, decimal: str | No
     """Numbers if every cell present is one, else trimmed text. Missing cells become NaN."""
     codes, distinct = pd.factorize(cells.to_numpy())
     texts = [cell.strip() for cell in distinct]
-    present = np.array([text.lower() not in _MISSING for text in texts])
+    present = np.array([not is_missing(text) for text in texts])
     numbers = _numbers(
         [text for text, keep in zip(texts, present, strict=True) if keep], where, delimiter, decimal
     )
@@ -35,8 +36,27 @@ def typed_column(cells: pd.Series, where: str, delimiter: str, decimal: str | No
         return pd.Series(np.where(present, labels, np.nan)[codes], index=cells.index)
     values = np.full(len(texts), np.nan)
     values[present] = numbers
+    return pd.Series(narrowed(values)[codes], index=cells.index)
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """As integers, if they are all whole."""
     whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
-    return pd.Series((values.astype(np.int64) if whole else values)[codes], index=cells.index)
+    return values.astype(np.int64) if whole else values
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in _MISSING
+
+
+def is_number(text: str) -> bool:
+    return any(notation.fullmatch(text.strip()) for notation in _NOTATIONS.values())
+
+
+def first_non_number(texts: list[str]) -> int:
+    """The position of the first cell that breaks the notation that most of them follow."""
+    fits = [[bool(notation.fullmatch(text)) for text in texts] for notation in _NOTATIONS.values()]
+    return int(np.argmin([*max(fits, key=sum), True]))
 
 
 def _numbers(

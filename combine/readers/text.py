@@ -6,8 +6,12 @@ import io
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
+from combine import limits
 from combine.errors import InputError
 
 _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
@@ -23,7 +27,12 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text with \\n line ends, and a note if its encoding had to be assumed."""
-    data, notes = _decompressed(path), []
+    with opened(path) as file:
+        return decoded(file, path, encoding)
+
+
+def decoded(file: IO[bytes], path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    data, notes = _unzipped(file, path), []
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if not (marked or encoding) and head.count(0) > len(head) / 3:
@@ -48,22 +57,50 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"), notes
 
 
-def _decompressed(path: Path) -> bytes:
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed if it is gzipped. Failures to read them name the file."""
     try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        if not data.startswith(b"PK\x03\x04"):
-            return data
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [
-                name for name in archive.namelist()
-                if not name.endswith("/") and not name.startswith("__MACOSX")
-            ]  # fmt: skip
-            if len(members) != 1:
-                raise InputError(f"{path} is a workbook or an archive. Save one table as CSV.")
-            return archive.read(members[0])
+        with path.open("rb") as file:
+            source: IO[bytes] = file if file.seekable() else _copied(file, path)
+            is_gzip = source.read(2) == b"\x1f\x8b"
+            source.seek(0)
+            yield _copied(gzip.GzipFile(fileobj=source), path) if is_gzip else source
     except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def _require_size(size: int, path: Path) -> None:
+    if size > limits.MOST_TEXT_BYTES:
+        raise InputError(
+            f"{path} holds more than the limit of {limits.MOST_TEXT_BYTES:,} bytes, uncompressed. "
+            "Save fewer rows or columns, or load it yourself and pass the result."
+        )
+
+
+def _copied(stream: IO[bytes] | gzip.GzipFile, path: Path) -> IO[bytes]:
+    copy = io.BytesIO()
+    while block := stream.read(2**24):
+        _require_size(copy.tell() + len(block), path)
+        copy.write(block)
+    copy.seek(0)
+    return copy
+
+
+def _unzipped(file: IO[bytes], path: Path) -> bytes:
+    _require_size(file.seek(0, io.SEEK_END), path)
+    file.seek(0)
+    data = file.read()
+    if not data.startswith(b"PK\x03\x04"):
+        return data
+    with zipfile.ZipFile(file) as archive:
+        members = [
+            member for member in archive.infolist()
+            if not member.is_dir() and not member.filename.startswith("__MACOSX")
+        ]  # fmt: skip
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise InputError(f"{path} is a workbook or an archive. Save one table as CSV.")
+        _require_size(members[0].file_size, path)
+        return archive.read(members[0])

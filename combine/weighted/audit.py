@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.gaussian import Gaussian
 from combine.layout import Layout
 from combine.posterior import Posterior
+from combine.subsets import Subsets
 from combine.weighted.refine.proposal import Proposal
 
 # Both in sds for a mean, and as the log of a ratio for an sd.
@@ -30,11 +30,18 @@ class Audit:
     layout: Layout
 
     @classmethod
-    def around(cls, centre: Gaussian, draws: int, rng: np.random.Generator) -> "Audit":
+    def around(cls, subsets: Subsets, draws: int) -> "Audit":
         """Points enough to check an estimate made from this many draws."""
-        proposal = Proposal.of([centre])
-        points, layout = proposal.draw(int(np.clip(draws, 1024, 4096)), rng)
-        return cls(points, proposal.log_density(points), layout)
+        proposal = Proposal.of([subsets.product])
+        points, layout = proposal.draw(int(np.clip(draws, 1024, 4096)), subsets.rng)
+        plan = subsets.pinned(
+            {
+                "points": points,
+                "log_proposal": proposal.log_density(points),
+                "sizes": np.array(layout.sizes),
+            }
+        )
+        return cls(plan["points"], plan["log_proposal"], Layout.of_replicates(plan["sizes"]))
 
     def judge(self, posterior: Posterior, log_target: Array, names: Sequence[str]) -> Posterior:
         """`posterior`, marked unreliable unless the audit's points bear it out."""

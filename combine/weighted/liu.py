@@ -9,8 +9,8 @@ import numpy as np
 
 from combine.arrays import Array
 from combine.errors import require_count
-from combine.gaussian import Gaussian
 from combine.layout import Layout
+from combine.limits import require_room
 from combine.oneshot.consensus import consensus_points, pairing_cautions
 from combine.posterior import Posterior
 from combine.subsets import Subsets
@@ -26,8 +26,8 @@ def method1(subsets: Subsets, *, permutations: int = 1, smooth: bool = False) ->
     """
     paired = subsets.of_equal_length()
     points, rows, layout = _pairings(paired, permutations)
-    proposal = Gaussian.product(paired.gaussians)
-    audit = Audit.around(proposal, len(points), subsets.rng)
+    proposal = paired.product
+    audit = Audit.around(paired, len(points))
     total, own = paired.total_and_own_log_densities(np.vstack([points, audit.points]))
 
     log_weights = total[: len(points)] - proposal.log_density(points)
@@ -47,8 +47,8 @@ def method2(subsets: Subsets, *, permutations: int = 1, smooth: bool = False) ->
     """
     paired = subsets.of_equal_length()
     points, _, layout = _pairings(paired, permutations)
-    proposal = Gaussian.product(paired.gaussians)
-    audit = Audit.around(proposal, len(points), subsets.rng)
+    proposal = paired.product
+    audit = Audit.around(paired, len(points))
     total = paired.total_log_density(np.vstack([points, audit.points]))
 
     log_weights = total[: len(points)] - proposal.log_density(points)
@@ -63,6 +63,9 @@ def _pairings(subsets: Subsets, permutations: int) -> tuple[Array, list[np.ndarr
     """The consensus points of all permutations, and the row of each subset behind each point."""
     permutations = require_count("permutations", permutations)
     n = len(subsets.draws[0])
+    require_room(
+        permutations * n * (subsets.dimension + 1) * len(subsets), "the pairings", "Use fewer."
+    )
     rows = [
         np.concatenate(
             [np.arange(n), *(subsets.rng.permutation(n) for _ in range(permutations - 1))]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from combine.gaussian import Gaussian
 from combine.layout import Layout
-from combine.posterior import Posterior, default_names
+from combine.names import default_names
+from combine.posterior import Posterior
 from combine.subsets import Subsets
 from combine.weighted.audit import Audit
 
@@ -20,7 +20,7 @@ def multiple_is(subsets: Subsets, *, smooth: bool = False) -> Posterior:
     """
     points = np.vstack(subsets.draws)
     layout = Layout("strata", tuple(map(len, subsets.draws)))
-    audit = Audit.around(Gaussian.product(subsets.gaussians), len(points), subsets.rng)
+    audit = Audit.around(subsets, len(points))
     total, own = subsets.total_and_own_log_densities(np.vstack([points, audit.points]))
     log_weights = layout.blocks(total[: len(points)] - np.concatenate(own))
     parts = [

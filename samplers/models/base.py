@@ -25,8 +25,6 @@ class Model(ABC):
     Points are (n, d) arrays on the parameters' own scale.
     """
 
-    compiled: ClassVar[bool] = False
-    """Its log density runs outside the interpreter, so its shards can share a process."""
     modes_known: ClassVar[bool] = False
     """It has one mode or lists its `rival_modes`, so a poor sampler cannot be hiding another."""
 
@@ -59,6 +57,11 @@ class Model(ABC):
     @abstractmethod
     def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
         """A Gaussian on the unbounded scale at each mode found, the highest first."""
+
+    @property
+    def compiled(self) -> bool:
+        """Its log density runs outside the interpreter, so its shards can share a process."""
+        return False
 
     @property
     def rival_modes(self) -> list[Gaussian]:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from combine.errors import InputError, unknown
+from combine.readers.cells import TRUTH
 
-_TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "1": 1, "no": 0, "n": 0, "false": 0, "f": 0, "0": 0}
 _MOST_LEVELS = 1000
 
 
@@ -67,7 +67,7 @@ def numeric(column: pd.Series, labels: RowLabels, binary: bool = False) -> pd.Se
         return column.astype(float)
     text = column.astype(str).str.strip()
     values = pd.to_numeric(text, errors="coerce")
-    values = values.fillna(text.str.lower().map(_TRUTH)) if binary else values
+    values = values.fillna(text.str.lower().map(TRUTH)) if binary else values
     if (bad := values.isna().to_numpy()).any():
         i = int(bad.argmax())
         wanted = "0 or 1, yes or no, or true or false" if binary else "a number"

@@ -11,8 +11,8 @@ from combine.arrays import Array
 from combine.densities import BLOCK, checked_gradient, checked_log_density, in_blocks
 from combine.errors import InputError
 from combine.gaussian import Gaussian
+from combine.names import checked_names
 from combine.transforms import Bounds, Limits
-from combine.validation import checked_names
 from samplers.approximate.modes import find_modes
 from samplers.models.base import Model, Unbounded
 

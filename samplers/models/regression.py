@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from combine.arrays import Array
 from combine.errors import InputError
 from combine.gaussian import Gaussian
-from combine.posterior import default_names
+from combine.names import checked_names, default_names
 from combine.transforms import Limits
-from combine.validation import checked_names
 from samplers.approximate.laplace import regression_laplace
 from samplers.models.base import Model
 from samplers.models.priors import RegressionPrior, regression_prior
@@ -27,7 +26,6 @@ _TILE_ROWS = 1024
 class Regression(Model):
     """y_i ~ potential(design_i . coefficients + offset_i). Build one with `Regression.of`."""
 
-    compiled = True
     modes_known = True
 
     potential: Potential
@@ -97,6 +95,10 @@ class Regression(Model):
     @property
     def rows(self) -> int:
         return len(self.y)
+
+    @property
+    def compiled(self) -> bool:
+        return True
 
     @property
     def has_gradient(self) -> bool:

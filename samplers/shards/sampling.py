@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from combine.arrays import Array, Seed, generator
-from combine.diagnostics import LEAST_ESS
+from combine.diagnostics import DIVERGENCE_LIMIT, LEAST_ESS
 from combine.errors import InputError, require_count, unknown
+from combine.limits import MOST_SUBSETS, require_room, require_within
 from combine.messages import Channel, Progress
 from combine.methods import Method
 from combine.posterior import Posterior, ShardReport
@@ -16,6 +17,7 @@ from samplers.mcmc.chains import Chains
 from samplers.mcmc.ensemble import sample_emcee
 from samplers.mcmc.hmc import sample_hmc
 from samplers.models.base import ImproperPosterior, Model, Unbounded
+from samplers.models.inflated import Inflated
 from samplers.shards.partition import Partition
 
 SAMPLERS: dict[str, Callable[[Unbounded, int, np.random.Generator], Chains]] = {
@@ -23,7 +25,6 @@ SAMPLERS: dict[str, Callable[[Unbounded, int, np.random.Generator], Chains]] = {
     "emcee": sample_emcee,
 }
 _RHAT_LIMIT = 1.05
-_DIVERGENCE_LIMIT = 1e-3  # for each draw
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class SampledShards:
     draws: tuple[Array, ...]
     reports: tuple[ShardReport, ...]
     channel: Channel
+    target: str = "fractional"
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -62,6 +64,7 @@ class SampledShards:
             "log_densities": self.channel,
             "names": self.model.names,
             "bounds": self.model.limits,
+            "target": self.target,
         }
 
     def annotate(self, posterior: Posterior, method: Method) -> Posterior:
@@ -90,7 +93,7 @@ class SampledShards:
         checks: list[tuple[str, Callable[[ShardReport], float], float]] = [
             ("R-hat is {:.3f}", lambda report: report.rhat, _RHAT_LIMIT),
             ("The sampler's ESS is {:.0f}", lambda report: -report.ess, -LEAST_ESS),
-            ("{} trajectories diverged", lambda r: r.divergences, _DIVERGENCE_LIMIT * draws),
+            ("{} trajectories diverged", lambda r: r.divergences, DIVERGENCE_LIMIT * draws),
         ]
         troubles = [
             f"The model fits the rows of {report.label} exactly, so it has no posterior of its own."
@@ -110,6 +113,7 @@ def sample_shards(
     partition: Partition,
     *,
     draws: int = 2000,
+    target: str = "fractional",
     sampler: str | None = None,
     jobs: int | None = None,
     rng: Seed = None,
@@ -118,12 +122,17 @@ def sample_shards(
     """Draw from likelihood_k x prior^(1/m) in each of the m shards.
 
     Args:
+        target: or "inflated", to draw from likelihood_k^m x prior.
         sampler: "hmc" or "emcee". By default HMC, if the model has a gradient.
         jobs: shards run at a time. The result does not depend on it.
     """
     from samplers.shards.parallel import ParallelChannel  # imports joblib
 
     draws = require_count("draws", draws, least=len(model.names) + 2)
+    require_within(len(partition), MOST_SUBSETS, "shards", "Use fewer.")
+    require_room(draws * len(model.names), "a shard's draws", "Take fewer.")
+    if target not in ("fractional", "inflated"):
+        raise unknown("target to sample", target, ["fractional", "inflated"])
     sampler = sampler or ("hmc" if model.has_gradient else "emcee")
     if sampler not in SAMPLERS:
         raise unknown("sampler", sampler, SAMPLERS)
@@ -136,7 +145,8 @@ def sample_shards(
 
     _ = model.rival_modes  # refuses an improper posterior before any shard starts
 
-    shards = [model.shard(rows, 1 / len(partition)) for rows in partition.values()]
+    source = Inflated(model, len(partition)) if target == "inflated" else model
+    shards = [source.shard(rows, 1 / len(partition)) for rows in partition.values()]
     channel = ParallelChannel(shards, list(partition), jobs, progress)
     seeds = generator(rng).integers(2**63, size=len(shards)).tolist()
     results = list(channel.ask([Sample(draws, sampler, seed) for seed in seeds]))
@@ -149,4 +159,5 @@ def sample_shards(
             for label, shard, chains in zip(partition, shards, results, strict=True)
         ),
         channel,
+        target,
     )

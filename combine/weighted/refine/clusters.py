@@ -15,13 +15,14 @@ _NEIGHBOURS = 10
 def find_clusters(subsets: Subsets) -> list[Gaussian]:
     """Clusters spread as widely as possible, each as narrow as the posterior would be there."""
     clusters = []
-    for draws, whole in zip(subsets.draws, subsets.gaussians, strict=True):
+    for draws, whole in zip(subsets.sampled, subsets.fits, strict=True):  # as sampled, not moved
         distinct = np.unique(draws[:: -(-len(draws) // _MOST_DRAWS)], axis=0)
+        distinct = subsets.bounds.unconstrain(distinct)
         parts = _split(distinct, _MOST_DEPTH)
         for part in [whole] if len(parts) == 1 else [_fit(part, whole) for part in parts]:
             clusters.append(Gaussian(part.mean, part.root / np.sqrt(len(subsets))))
     count = min(len(clusters), 16 if len(clusters) == len(subsets) else 64)
-    places = Gaussian.product(subsets.gaussians).whiten(np.array([c.mean for c in clusters]))
+    places = subsets.product.whiten(np.array([c.mean for c in clusters]))
     distances = np.linalg.norm(places, axis=1)
     chosen: list[Gaussian] = []
     while len(chosen) < count:

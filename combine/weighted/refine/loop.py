@@ -12,10 +12,12 @@ import numpy as np
 
 from combine.errors import InputError, require_count
 from combine.gaussian import Gaussian
+from combine.limits import require_room
 from combine.posterior import Posterior
 from combine.subsets import Subsets
 from combine.weighted.refine import mixture, verdict
 from combine.weighted.refine.control import skew_correction
+from combine.weighted.refine.plan import Plan
 from combine.weighted.refine.proposal import Proposal
 from combine.weighted.refine.rounds import Pool, Round
 from combine.weighted.refine.scouts import Find, Scouts
@@ -55,8 +57,9 @@ def refine(
     n = _default_points(subsets, use_gradient) if points is None else points
     n = require_count("points", n, least=512)
     most_points = 4 * n
+    require_room(most_points * subsets.dimension, "a round", "Use fewer `points`.")
 
-    proposal = Proposal.of(start or [Gaussian.product(subsets.gaussians)])
+    proposal = Proposal.of(start or [subsets.product])
     scouts = Scouts(subsets)
     rounds: list[Round] = []
     base: Round | None = None  # the round whose proposal the next one is fitted from
@@ -106,8 +109,10 @@ def _evaluate(
     is_first: bool,
 ) -> tuple[Round | None, list[Find]]:
     """One round at n points, and what its scouts found. None if it missed the support."""
-    points, layout = proposal.draw(n, subsets.rng)
-    asked, gradient = np.vstack([points, scouts.points(proposal)]), None
+    plan = Plan(proposal, *proposal.draw(n, subsets.rng), scouts.points(proposal))
+    plan = Plan.from_arrays(subsets.pinned(plan.as_arrays()))
+    proposal, points, layout = plan.proposal, plan.points, plan.layout
+    asked, gradient = np.vstack([points, plan.scouts]), None
     if use_gradient:
         answers, gradient = subsets.total_log_density_and_gradient(asked)
         gradient = gradient[: len(points)]
@@ -120,4 +125,4 @@ def _evaluate(
     corrected = log_weights + skew_correction(proposal, points, log_weights, layout)
     posterior = verdict.estimate(points, corrected, layout, smooth)
     latest = Round(proposal, log_target, gradient, log_weights, posterior)
-    return latest, scouts.finds(asked[len(points) :], scouted, latest)
+    return latest, scouts.finds(plan.scouts, scouted, latest)

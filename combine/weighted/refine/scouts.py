@@ -47,9 +47,9 @@ class Scouts:
         self._clusters = find_clusters(subsets)
         self.peaks = [self._clusters[0].mean]
         turns = np.linspace(0, len(subsets), _WITNESSES, endpoint=False)
-        self._witnesses = np.array(
-            [subsets.draws[int(t)][int(t % 1 * len(subsets.draws[int(t)]))] for t in turns]
-        )
+        draws = subsets.sampled
+        witnesses = [draws[int(t)][int(t % 1 * len(draws[int(t)]))] for t in turns]
+        self._witnesses = subsets.bounds.unconstrain(np.array(witnesses))
         # A cluster of one subset's draws can lie this far below the mode that it belongs to.
         self._most_drop = len(subsets) * (subsets.dimension + 10)
 

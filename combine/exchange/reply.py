@@ -1,0 +1,39 @@
+"""Read a site's reply: a column of log densities, with or without a header and the rows' ids."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.errors import InputError
+from combine.exchange.request import ID, VALUE
+from combine.names import canonical
+from combine.readers.cells import first_non_number
+from combine.readers.table import read_table
+from combine.writing import from_cell
+
+
+def read_reply(path: Path, names: Sequence[str]) -> tuple[list[str] | None, Array]:
+    frame = read_table(path, header="optional").frame
+    ids = frame.pop(ID).astype(str).tolist() if ID in frame else None
+    parameters = set(map(canonical, names))
+    others = [name for name in frame if canonical(from_cell(name)) not in parameters]
+    if VALUE not in others and len(others) != 1:
+        raise InputError(f"{path} has no column {VALUE!r}. Write the columns {ID} and {VALUE}.")
+    column = frame[VALUE if VALUE in others else others[0]]
+    if column.dtype.kind not in "if":
+        column = column.fillna("nan")
+        i = first_non_number(column.tolist())
+    else:
+        i = int(np.argmin([*(column < np.inf), False]))
+    if i < len(column):
+        raise InputError(
+            f"{path}, line {column.index[i]}: the log density is {column.iloc[i]}. Give a number "
+            "in every row, and -inf outside the support."
+        )
+    values = column.to_numpy(float)
+    distinct = np.unique(values[values > -np.inf])
+    if len(distinct) > 4 and np.array_equal(distinct, np.round(distinct, 1)):
+        raise InputError(f"{path} is rounded too coarsely. Write at least three decimals.")
+    return ids, values

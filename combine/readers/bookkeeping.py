@@ -1,0 +1,101 @@
+"""Use and then leave out the columns that describe a run rather than a parameter.
+
+A name such as `step` could be either, so it counts only if its values are whole numbers.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.draws import Draws
+from combine.errors import InputError
+from combine.names import canonical, checked_names, listed, split
+
+_ROLES = {
+    "chain": re.compile(r"\.?(chains?|walkers?)([_. ]?(id|no|num|number|idx))?(__)?", re.I),
+    "counter": re.compile(r"\.?(iter|iteration|draw|sample|step)s?([_. ]?(id|no|num))?(__)?", re.I),
+    "warm-up": re.compile(r"\.?(is[_.]?)?(warm[-_. ]?up|burn[-_. ]?in|tune)(__)?", re.I),
+    "divergent": re.compile(r"divergent(__)?|diverging", re.I),
+}
+_WEIGHTS = re.compile(r"weights?__|\.log_weight")
+_ROW_NAMES = re.compile(r"Unnamed: \d+|X|\.\.\.1|V1|index|row\w*|id|", re.I)
+# Stan's and PyMC's suffix, then what BUGS, brms, PyMC, NumPyro, Turing and emcee call theirs.
+_SAMPLER = re.compile(
+    r".*__|deviance|lprior|lp|log_?prob|log_density|potential_energy|acceptance_rate|accept_prob|"
+    r"(max_)?(hamiltonian_)?energy_error|hamiltonian_energy|tree_depth|(nom_)?step_size|"
+    r"n(um)?_steps|is_accept|numerical_error"
+)
+
+
+def role_of(name: str) -> str | None:
+    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(name)), None)
+
+
+def without_bookkeeping(draws: Draws, label: str) -> Draws:
+    """Only the parameters, after warm-up, with each chain's rows together and in order."""
+    if draws.names is None:
+        return draws
+    names, left_out = draws.names, []
+    roles: dict[str, Array] = {}
+    for j, name in enumerate(names):
+        column = draws.values[:, j]
+        if _WEIGHTS.fullmatch(name) and len(column) and column.min() != column.max():
+            raise InputError(
+                f"The draws of {label} are weighted (column {name!r}), and combiners need equal "
+                "weights. Give resampled draws."
+            )
+        if (role := role_of(name)) and np.array_equal(column, np.round(column)):
+            roles.setdefault(role, column)
+        elif not (
+            _SAMPLER.fullmatch(split(name)[0])
+            or _WEIGHTS.fullmatch(name)
+            or (_ROW_NAMES.fullmatch(name) and _counts(column))
+        ):
+            continue
+        left_out.append(j)
+    if not left_out:
+        return draws
+
+    kept = draws.columns(sorted(set(range(len(names))) - set(left_out)))
+    if "lp__" in names:
+        kept = _with_brackets(kept, label)
+    order = slice(None) if "chain" not in roles else _by_chain(roles)
+    if "chain" in roles:
+        lengths = np.unique(roles["chain"], return_counts=True)[1]
+        kept = replace(kept, values=kept.values[order], chains=tuple(lengths.tolist()))
+    elif "counter" in roles and len(kept.chains) == 1:
+        kept = replace(kept, chains=_restarts(roles["counter"]))
+    sampling = roles.get("warm-up", np.zeros(len(kept.values)))[order] == 0
+    if not sampling.all():
+        kept = kept.rows(sampling).noting(f"Left out {np.sum(~sampling):,} warm-up draws.")
+    if "divergent" in roles:
+        kept = replace(kept, divergences=int(np.sum(roles["divergent"][order][sampling] != 0)))
+    return kept.noting(f"Left out, as not parameters: {listed(names[j] for j in left_out)}.")
+
+
+def _counts(column: Array) -> bool:
+    return np.array_equal(column, np.round(column)) and bool(np.all(np.diff(column) > 0))
+
+
+def _by_chain(roles: dict[str, Array]) -> np.ndarray:
+    """Warm-up may be counted apart from the draws, but those rows are about to go."""
+    return np.lexsort([roles[role] for role in ("counter", "chain") if role in roles])
+
+
+def _restarts(counter: Array) -> tuple[int, ...]:
+    """The lengths of chains that were stacked, if the counter starts again for each."""
+    starts = np.flatnonzero(counter == counter[:1])
+    if np.sum(np.diff(counter) <= 0) != len(starts) - 1 or len(starts) > len(counter) / 4:
+        return (len(counter),)
+    return tuple(np.diff([*starts, len(counter)]).tolist())
+
+
+def _with_brackets(draws: Draws, label: str) -> Draws:
+    """Stan's own spelling, `Z[1,2]`, for what its CSV files call `Z.1.2`."""
+    return replace(
+        draws,
+        names=checked_names(map(canonical, draws.names or ()), f" in {label}"),
+        faults={canonical(name): fault for name, fault in draws.faults.items()},
+    )

@@ -1,0 +1,101 @@
+"""Find a table's header among its first rows, below any title and beside any row names."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from combine.errors import InputError
+from combine.names import default_names
+from combine.readers.cells import is_missing, is_number
+from combine.readers.dialect import Row, usual_width
+
+Header = Literal["required", "optional", "absent"]
+
+
+def find_header(
+    rows: list[Row], path: Path, header: Header
+) -> tuple[list[str] | None, int, tuple[str, ...]]:
+    """The names, if there are any; the position of the first row of data; and notes."""
+    if len(rows) < (1 if header == "absent" else 2):
+        raise InputError(f"{path} has no rows of data. Give a header row and then the data.")
+    if header == "absent":
+        return None, 0, ()
+    if header == "optional":
+        start = next((i for i, (_, fields) in enumerate(rows) if fields[0][:1] != "#"), 0)
+        first = [field.strip() for field in rows[start][1]]
+        if _numbers_columns(first) and start + 1 < len(rows):
+            return (_rowless(first) if not first[0] else None), start + 1, ()
+        if any(map(is_number, first)) and all(is_number(f) or is_missing(f) for f in first):
+            return _commented_names(rows[:start], filled_width(rows[start:])), start, ()
+    position = _header_position(rows, path)
+    line, names = rows[position]
+    if all(len(fields) == len(names) + 1 for _, fields in rows[position + 1 :]):
+        names = _padded_header(names, rows[position + 1 :], path)
+    skipped = f"{path}: the header is on line {line}; the lines above were skipped."
+    return [name.strip() for name in names], position + 1, (skipped,) if position else ()
+
+
+def filled_width(rows: list[Row]) -> int:
+    """The usual number of fields, not counting an empty one after a last delimiter."""
+    width = usual_width(rows)[0]
+    return width - (width > 1 and not any("".join(row[width - 1 :]).strip() for _, row in rows))
+
+
+def _numbers_columns(fields: list[str]) -> bool:
+    """0, 1, 2 or 1, 2, 3: the header that pandas gives to columns without names."""
+    counted = fields[1:] if not fields[0] else fields
+    return any(counted == [str(j + first) for j in range(len(counted))] for first in (0, 1))
+
+
+def _rowless(fields: list[str]) -> list[str]:
+    return ["", *default_names(len(fields) - 1)]
+
+
+def _commented_names(comments: list[Row], width: int) -> list[str] | None:
+    """The header as numpy.savetxt writes it, if the last comment has one word for each column."""
+    if not comments:
+        return None
+    first, *rest = comments[-1][1]
+    names = [name.strip() for name in (first.lstrip("#"), *rest) if name.strip()]
+    return names if len(names) == width else None
+
+
+def _header_position(rows: list[Row], path: Path) -> int:
+    """The first row wide and full enough to be a header; those above are a title or comments."""
+    width = usual_width(rows[1:])[0]
+    used = sum(
+        any(len(fields) > j and fields[j].strip() for _, fields in rows) for j in range(width)
+    )
+    for i, (line, fields) in enumerate(rows[:-1]):
+        filled = [field for field in fields if field.strip()]
+        is_comment = fields[0].startswith("#") and len(fields) != width
+        full_follows = len(rows[i + 1][1]) == len(fields) + 1 and _is_words(rows[i + 1][1])
+        least = used - 1 if not fields[0].strip() else max(used - 1, min(used, 2))
+        if len(filled) < least or is_comment or full_follows:
+            continue
+        if any(re.fullmatch(r"\s*[-+]?[\d.,]+(e[-+]?\d+)?\s*", f, re.I) for f in filled) and (
+            i > 0 or not any(_is_words([field]) for field in filled)
+        ):
+            raise InputError(
+                f"{path} has no header: line {line} holds numbers. Put one name for each of its "
+                f"{width} columns on the line above."
+            )
+        return i
+    raise InputError(f"{path} has no header that fits its {width} columns. Add or repair it.")
+
+
+def _is_words(fields: list[str]) -> bool:
+    return all(re.match(r"\s*[^\W\d]", field) for field in fields)
+
+
+def _padded_header(header: list[str], rows: list[Row], path: Path) -> list[str]:
+    """A header one short: the rows end in a delimiter, or begin with R's row names."""
+    if not any(fields[-1].strip() for _, fields in rows):
+        return [*header, ""]
+    names = [fields[0] for _, fields in rows]
+    if len(set(names)) == len(names) and not any(re.fullmatch(r"-?\d*[.,]\d+", n) for n in names):
+        return ["", *header]
+    raise InputError(
+        f"{path} has {len(header)} names in its header but {len(header) + 1} fields on line "
+        f"{rows[0][0]}. Name every column, and quote any cell that contains the delimiter."
+    )

@@ -1,0 +1,46 @@
+"""Writing files: whole or not at all, and with names that stay text."""
+
+import csv
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+_FORMULA = r"\s*[=+\-@]|[\t\r]"
+
+
+@contextmanager
+def replacing(path: str | PathLike[str]) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` only once it is on the disk in full."""
+    path = Path(path)
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def as_cell(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, but not after an apostrophe."""
+    return f"'{name}" if re.match(_FORMULA, name) else name
+
+
+def from_cell(cell: str) -> str:
+    return re.sub(rf"^'(?={_FORMULA})", "", cell)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Floats are written with every digit, so they read back exactly."""
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        # Quoted, a name stays one cell whichever delimiter a spreadsheet expects.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(map(as_cell, header))
+        writer.writerows(
+            [as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+        )

@@ -1,0 +1,52 @@
+"""The inflated target of a shard: prior x likelihood^m, its fractional target to the power m."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.gaussian import Gaussian
+from combine.transforms import Limits
+from samplers.models.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Inflated(Model):
+    base: Model
+    power: int
+
+    @property
+    def compiled(self) -> bool:
+        return self.base.compiled
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.base.names
+
+    @property
+    def limits(self) -> Limits:
+        return self.base.limits
+
+    @property
+    def rows(self) -> int:
+        return self.base.rows
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.base.has_gradient
+
+    def shard(self, rows: np.ndarray, prior_share: float) -> Model:
+        return Inflated(self.base.shard(rows, prior_share), self.power)
+
+    def log_density(self, points: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self.power * self.base.log_density(points)
+
+    def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
+        values, gradient = self.base.log_density_and_gradient(points)
+        with np.errstate(over="ignore"):
+            return self.power * values, self.power * gradient
+
+    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
+        modes = self.base.approximations(rng)
+        return [Gaussian(mode.mean, mode.root / np.sqrt(self.power)) for mode in modes]

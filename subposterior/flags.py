@@ -1,0 +1,64 @@
+"""The small notations inside the command line's flags."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from combine import METHODS, InputError
+from combine.errors import unknown
+from combine.priors import OTHERS
+
+
+def method_options(method: str, texts: Sequence[str] | None) -> dict[str, Any]:
+    """`NAME=VALUE`, each an option of the method."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    options = dict(map(_option, texts or []))
+    METHODS[method].check_options(options)
+    return options
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        parsed = json.loads(value.lower())
+    except ValueError:
+        parsed = None
+    if not isinstance(parsed, int | float):
+        raise InputError(f"Write --option {text!r} as NAME=NUMBER, NAME=true or NAME=false.")
+    return name.strip().replace("-", "_"), parsed
+
+
+def names(texts: Sequence[str] | None) -> list[str]:
+    """`a,Z[1,2]`: a comma inside brackets belongs to the name."""
+    name = r"(?:\[[^\]]*\]|\([^)]*\)|[^,])+"
+    return [found.strip() for text in texts or [] for found in re.findall(name, text)]
+
+
+def bounds(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    """`sigma=0:`, `p=0:1` or `x=:5`."""
+    limits = {}
+    for text in texts or []:
+        name, _, value = text.rpartition("=")
+        ends = [end.strip() for end in re.split("[:,]", value.strip("() "))]
+        try:
+            low, high = (None if end.lower() in ("", "none") else float(end) for end in ends)
+        except ValueError as error:
+            raise InputError(
+                f"Write --bounds {text!r} as NAME=LOWER:UPPER, leaving an open end empty: sigma=0:"
+            ) from error
+        limits[name.strip()] = (low, high)
+    return limits
+
+
+def prior(texts: Sequence[str] | None, sd: float | None) -> dict[str, str] | None:
+    """`sigma=halfnormal(5)`; without a name, for all the other parameters."""
+    terms: dict[str, str] = {}
+    for text in [*(texts or []), *([] if sd is None else [f"normal(0, {sd})"])]:
+        name, _, distribution = text.rpartition("=")
+        name = name.strip() or OTHERS
+        if name in terms:
+            raise InputError(f"There are two priors for {name!r}. Give one.")
+        terms[name] = distribution
+    return terms or None
