@@ -10,7 +10,7 @@ from combine.arrays import Array
 from combine.draws import Draws
 from combine.errors import InputError
 from combine.limits import require_room
-from combine.names import checked_names
+from combine.names import checked_names, listed
 from combine.readers.bookkeeping import role_of, without_bookkeeping
 from combine.readers.cells import TRUTH, first_non_number
 from combine.readers.table import Table
@@ -38,7 +38,7 @@ def from_table(table: Table, path: Path) -> Draws:
         for fault in faults.values():
             raise InputError(f"{fault} Draws must be finite numbers.")
         draws = replace(draws, names=None)
-    notes = (*table.notes, "Left out the row names.") if table.unnamed else table.notes
+    notes = (*table.notes, *draws.notes, *["Left out the row names."] * bool(table.unnamed))
     return without_bookkeeping(replace(draws, notes=notes, faults=faults), str(path))
 
 
@@ -48,8 +48,21 @@ def _all_columns(frame: pd.DataFrame, label: str) -> Draws:
     if all(getattr(dtype, "char", "O") in "?bBhHiIlLqQefd" for dtype in frame.dtypes):
         return Draws(frame.to_numpy(float), names, (len(frame),))
     faults: dict[str, str] = {}
-    columns = [_numbers(frame.iloc[:, j], name, label, faults) for j, name in enumerate(names)]
-    return Draws(np.transpose(columns), names, (len(frame),), faults=faults)
+    columns = {name: frame.iloc[:, j] for j, name in enumerate(names)}
+    remarks = [name for name, column in columns.items() if _is_remark(column, name)]
+    kept = tuple(name for name in names if name not in remarks)
+    values = np.reshape([_numbers(columns[n], n, label, faults) for n in kept], (-1, len(frame)))
+    notes = (f"Left out, as text: {listed(remarks)}.",) if remarks else ()
+    return Draws(values.T, kept, (len(frame),), notes, faults=faults)
+
+
+def _is_remark(column: pd.Series, name: str) -> bool:
+    """One text throughout. Text that varies could be telling rows of different parameters apart."""
+    return (
+        column.dtype.kind == "O"
+        and not role_of(name)
+        and column.astype(str)[column.notna()].nunique() == 1
+    )
 
 
 def _numbers(column: pd.Series, name: str, label: str, faults: dict[str, str]) -> Array:

@@ -21,11 +21,11 @@ def find_header(
     if header == "absent":
         return None, 0, ()
     if header == "optional":
-        start = next((i for i, (_, fields) in enumerate(rows) if fields[0][:1] != "#"), 0)
+        start = _past_title(rows)
         first = [field.strip() for field in rows[start][1]]
         if _numbers_columns(first) and start + 1 < len(rows):
             return (_rowless(first) if not first[0] else None), start + 1, ()
-        if any(map(is_number, first)) and all(is_number(f) or is_missing(f) for f in first):
+        if _is_data(first):
             return _commented_names(rows[:start], filled_width(rows[start:])), start, ()
     position = _header_position(rows, path)
     line, names = rows[position]
@@ -41,6 +41,23 @@ def filled_width(rows: list[Row]) -> int:
     return width - (width > 1 and not any("".join(row[width - 1 :]).strip() for _, row in rows))
 
 
+def _past_title(rows: list[Row]) -> int:
+    """The first row that is no comment, and too wide to be a title. R's header is one short."""
+    least = min(usual_width(rows)[0] - 1, 2)
+    for i, (_, fields) in enumerate(rows):
+        is_title = len(fields) < least or re.match(r"#(?!\w+[/!?])|sep=", fields[0])
+        if not is_title or is_number(fields[0]):
+            return i
+    return 0
+
+
+def _is_data(fields: list[str]) -> bool:
+    """No header has a fraction in it, or nothing but numbers."""
+    numbers = list(filter(is_number, fields))
+    is_fraction = any(re.search(r"[.,]", number) for number in numbers)
+    return bool(numbers) and (is_fraction or all(is_number(f) or is_missing(f) for f in fields))
+
+
 def _numbers_columns(fields: list[str]) -> bool:
     """0, 1, 2 or 1, 2, 3: the header that pandas gives to columns without names."""
     counted = fields[1:] if not fields[0] else fields
@@ -53,7 +70,7 @@ def _rowless(fields: list[str]) -> list[str]:
 
 def _commented_names(comments: list[Row], width: int) -> list[str] | None:
     """The header as numpy.savetxt writes it, if the last comment has one word for each column."""
-    if not comments:
+    if not comments or not comments[-1][1][0].startswith("#"):
         return None
     first, *rest = comments[-1][1]
     names = [name.strip() for name in (first.lstrip("#"), *rest) if name.strip()]

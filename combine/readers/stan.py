@@ -30,6 +30,8 @@ def from_stan(text: str, path: Path, decimal: str | None) -> Draws:
     settings: dict[str, str] = {}
     rows: list[int] = []  # positions of the header and the draws
     adapted = None
+    start = next(i for i, line in enumerate(lines) if "stan_version_major" in line)
+    lines[:start] = [""] * start  # a title
     for i, line in enumerate(lines):
         if _COMMENT.match(line):
             if not rows and (setting := _SETTING.match(line)):
