@@ -21,6 +21,9 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.probit
 	$(BIN)/python -m benchmarks.toy_mixture
 	$(BIN)/python -m benchmarks.reliability
+	$(BIN)/python -m benchmarks.reuse
+	$(BIN)/python -m benchmarks.hierarchical
+	$(BIN)/python -m benchmarks.shard_files
 	$(if $(COVERTYPE),$(BIN)/python -m benchmarks.covertype $(COVERTYPE))
 
 clean:

@@ -1,9 +1,11 @@
 """Combine draws from subset posteriors into one posterior. Start with `merge`."""
 
 from combine.draws import Draws
-from combine.errors import InputError
+from combine.errors import InputError, ShardError
 from combine.exchange.channel import Waiting
 from combine.gaussian import Gaussian
+from combine.iterative.running import propagate
+from combine.iterative.tilt import Tilted
 from combine.merging import merge
 from combine.methods import METHODS, Method
 from combine.plotting import plot
@@ -19,10 +21,13 @@ __all__ = [
     "InputError",
     "Method",
     "Posterior",
+    "ShardError",
     "Subsets",
+    "Tilted",
     "Waiting",
     "load",
     "merge",
     "plot",
+    "propagate",
     "read_draws",
 ]

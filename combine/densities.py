@@ -97,13 +97,13 @@ def densities_for(
         if gradients is not None:
             raise InputError("`gradients` go with `log_densities`. Pass both, or neither.")
         return []
-    columns = [_functions("log_densities", log_densities, labels)]
+    columns = [checked_functions("log_densities", log_densities, labels)]
     if gradients is not None:
-        columns.append(_functions("gradients", gradients, labels))
+        columns.append(checked_functions("gradients", gradients, labels))
     return [CallableDensity(*functions) for functions in zip(*columns, strict=True)]
 
 
-def _functions(name: str, given: Any, labels: Sequence[str]) -> list[BatchFunction]:
+def checked_functions(name: str, given: Any, labels: Sequence[str]) -> list[BatchFunction]:
     functions = list(given) if hasattr(given, "__iter__") else [given]
     if len(functions) != len(labels):
         raise InputError(
@@ -138,6 +138,6 @@ def check_column_order(
         if as_listed > answer(Evaluate(sample), density, label).log_density.mean():
             raise InputError(
                 f"The columns of {label} are in another order than those of {labels[0]}, and its "
-                "log density seems to expect its own. Give `names`, and have every log density "
-                "take its columns in that order."
+                "log density seems to expect its own. Give `names`, with every element, and "
+                "have every log density take its columns in that order."
             )

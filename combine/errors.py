@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Bad input. The message names the subset, row or column at fault and the remedy."""
 
 
+class ShardError(RuntimeError):
+    """A shard's worker failed. The message names the shard and the cause."""
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest spelling."""
     choices = [str(choice) for choice in known]

@@ -17,17 +17,21 @@ def to_arviz(draws: Array, names: Sequence[str]) -> Any:
         raise ImportError("to_arviz needs ArviZ: install the `arviz` extra.") from error
     elements: dict[str, dict[tuple[str, ...], int]] = {}
     for j, (variable, index) in enumerate(map(split, names)):
-        elements.setdefault(variable, {})[index] = j
+        free = f"{variable}_" if variable in ("chain", "draw") else variable
+        elements.setdefault(free, {})[tuple(map(str.strip, index))] = j
     variables, dims, coords = {}, {}, {}
     for variable, columns in elements.items():
         if (axes := _axes(list(columns))) is None:
-            variables.update({names[j]: draws[None, :, j] for j in columns.values()})
+            variables.update(
+                {names[j] if index else variable: draws[None, :, j] for index, j in columns.items()}
+            )
             continue
         places = np.empty([len(labels) for labels in axes], dtype=int)
         for index, j in columns.items():
             places[tuple(labels[label] for labels, label in zip(axes, index, strict=True))] = j
         variables[variable] = draws[None][:, :, places]
         dims[variable] = [f"{variable}_dim_{i}" for i in range(len(axes))]
+        dims[variable] = [dim + "_" * (dim in elements) for dim in dims[variable]]
         for dim, labels in zip(dims[variable], axes, strict=True):
             coords[dim] = list(map(int, labels) if _are_numbers(list(labels)) else labels)
     if arviz.__version__.startswith("0."):

@@ -22,7 +22,12 @@ def scatter_root(centred: Array) -> Array:
             return root
     except np.linalg.LinAlgError:
         pass
-    root = np.transpose(np.linalg.qr(centred, mode="r"))  # ten times slower, but twice the digits
+    return qr_root(centred)  # ten times slower, but twice the digits
+
+
+def qr_root(centred: Array) -> Array:
+    """`scatter_root`, without ever forming the scatter."""
+    root = np.transpose(np.linalg.qr(centred, mode="r"))
     return root * np.where(np.diag(root) < 0, -1.0, 1.0)
 
 
@@ -32,6 +37,10 @@ class Gaussian:
 
     mean: Array
     root: Array
+
+    @classmethod
+    def standard(cls, d: int) -> "Gaussian":
+        return cls(np.zeros(d), np.eye(d))
 
     @classmethod
     def fit(cls, draws: Array) -> "Gaussian":
@@ -59,6 +68,15 @@ class Gaussian:
         )
         return cls(origin + about_origin.mean, about_origin.root)
 
+    def is_valid(self, d: int) -> bool:
+        """For one that a user built: finite, of d dimensions, and with a Cholesky factor."""
+        mean, root = self.mean, self.root
+        return (
+            (getattr(mean, "shape", ()), getattr(root, "shape", ())) == ((d,), (d, d))
+            and bool(np.isfinite(root + mean).all() and np.diag(root).min() > 0)
+            and not np.triu(root, 1).any()
+        )
+
     @cached_property
     def inverse_root(self) -> Array:
         # On an upper triangle this is back substitution. SciPy's solver has a BLAS of its own,
@@ -80,6 +98,18 @@ class Gaussian:
     def colour(self, standard: Array) -> Array:
         """The inverse of `whiten`."""
         return self.mean + standard @ self.root.T
+
+    def whitened(self, other: "Gaussian") -> "Gaussian":
+        """The distribution of `self.whiten(x)`, for x from `other`."""
+        return Gaussian(self.whiten(other.mean), np.tril(self.inverse_root @ other.root))
+
+    def coloured(self, other: "Gaussian") -> "Gaussian":
+        """The inverse of `whitened`."""
+        return Gaussian(self.colour(other.mean), np.tril(self.root @ other.root))
+
+    def gradient(self, points: Array) -> Array:
+        """Of the log density."""
+        return -self.whiten(points) @ self.inverse_root
 
     def log_density(self, points: Array) -> Array:
         log_volume = np.log(np.diag(self.root)).sum() + 0.5 * len(self.mean) * np.log(2 * np.pi)

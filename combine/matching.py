@@ -37,6 +37,10 @@ class Matched:
     own_orders: tuple[np.ndarray, ...]
 
     @property
+    def orders_differ(self) -> bool:
+        return any(not np.array_equal(order, self.own_orders[0]) for order in self.own_orders)
+
+    @property
     def notes(self) -> list[str]:
         """Each of the readers' notes once, with the subsets that it applies to."""
         where: dict[str, list[str]] = {}
@@ -108,6 +112,11 @@ def match(
 def _all_named(
     parts: list[Draws], labels: Sequence[str], wanted: tuple[str, ...] | None
 ) -> list[Draws]:
+    if wanted is not None and not any(
+        NameIndex(default_names(len(wanted))).find(n) for n in wanted
+    ):
+        numbered = default_names(len(wanted))  # as pandas labels an array's columns
+        parts = [replace(part, names=None) if part.names == numbered else part for part in parts]
     bare = [k for k, part in enumerate(parts) if part.names is None]
     known = {part.names: label for part, label in zip(parts, labels, strict=True) if part.names}
     if bare and wanted is None and len(known) > 1:
@@ -119,7 +128,8 @@ def _all_named(
     named = list(parts)
     for k in bare:
         width = parts[k].values.shape[1]
-        names = wanted if wanted is not None and (len(wanted) == width or not known) else usual
+        selects = wanted is None or (len(wanted) != width and (known or set(wanted) < set(usual)))
+        names = usual if selects or wanted is None else wanted
         if len(names) != width:
             source = "`names` has" if names is wanted else "other subsets have"
             raise InputError(

@@ -10,12 +10,13 @@ import numpy as np
 
 from combine import provenance, screening
 from combine.arrays import Array, Seed, generator
+from combine.consistency import mismatch, probes
 from combine.densities import BatchFunction, check_column_order, densities_for
 from combine.errors import InputError
 from combine.exchange.channel import ExchangeChannel
 from combine.exchange.folder import Folder
 from combine.matching import Matched, as_subset_list, match
-from combine.messages import Channel
+from combine.messages import Channel, Evaluate, answer
 from combine.methods import Combiner, Method, find_method
 from combine.oneshot.prior_noise import with_prior_noise
 from combine.posterior import Posterior
@@ -69,6 +70,11 @@ def merge(
     if exchange is not None and log_densities is not None:
         raise InputError("Give either `log_densities` or an `exchange`, not both.")
     row = find_method(method, log_densities is not None or exchange is not None, target)
+    if row.needs == "inference":
+        raise InputError(
+            f"{row.name} has each subset sample again, so draws are not enough. Use it through "
+            "`fit`, or give combine.propagate a function that samples each subset."
+        )
     row.check_options(options)
     row.check_target(target, has_prior=prior is not None)
     if exchange is not None and row.needs == "draws" and isinstance(method, str):
@@ -89,6 +95,12 @@ def merge(
         for part, label in zip(values, given.labels, strict=True)
     ]
     log_prior = None if prior is None else Prior.of(prior, given.names)
+    order_is_open = names is None or len(names) < len(given.names)
+    if order_is_open and log_prior and not log_prior.independent and given.orders_differ:
+        raise InputError(
+            "The subsets list their columns in different orders, and the prior takes them by "
+            "position. Give `names`, with every element, in the prior's order."
+        )
 
     # A channel fixes the subsets' order, and the user's own function may count on it.
     is_free = channel is None and isinstance(method, str | None)
@@ -97,6 +109,7 @@ def merge(
     def ordered(items: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(items[k] for k in order)
 
+    densities = []
     if exchange is not None:
         folder = _open(Path(exchange), row, given, limits, target, rng)
         rng = folder.seed
@@ -104,7 +117,7 @@ def merge(
             folder, ordered(folder.sites), ordered(values), ordered(given.labels), given.names
         )
     elif channel is None and (densities := densities_for(log_densities, gradients, given.labels)):
-        if names is None:
+        if order_is_open:
             check_column_order(densities, values, given.own_orders, given.labels)
         channel = Channel(
             ordered(densities), ordered(given.labels), has_gradient=gradients is not None
@@ -114,10 +127,28 @@ def merge(
         channel, target, log_prior,
     )  # fmt: skip
     result = _run(row, subsets, options)
+    if result.rounds and isinstance(channel, ExchangeChannel):
+        result = _cross_checked(
+            result.noting(failures=channel.failures), subsets, channel.at_probes
+        )
+    elif result.rounds and densities:
+        pairs = zip(ordered(densities), subsets.sampled, subsets.labels, strict=True)
+        heights = [answer(Evaluate(probes(x)), f, label).log_density for f, x, label in pairs]
+        result = _cross_checked(result, subsets, heights)
     faults, cautions = provenance.faults(given), provenance.doubts(given, fits) + given.notes
     if row.draws_only_seed:
         return result.noting(cautions=faults + cautions)
     return result.noting(failures=faults, cautions=cautions)
+
+
+def _cross_checked(result: Posterior, subsets: Subsets, heights: Sequence[Array]) -> Posterior:
+    found = list(map(mismatch, subsets.sampled, heights, subsets.labels))
+    failures, cautions = (
+        [text for texts in kind for text in texts] for kind in zip(*found, strict=True)
+    )
+    probed = sum(values.nbytes for values in heights) * (subsets.dimension + 1)
+    result = replace(result, bytes_moved=result.bytes_moved + probed)
+    return result.noting(failures=failures[:3], cautions=cautions[:3])
 
 
 def _rank(draws: Array) -> tuple[Any, ...]:
@@ -173,6 +204,6 @@ def _run(row: Method, subsets: Subsets, options: dict[str, Any]) -> Posterior:
         bytes_moved=meter.bytes_moved - bytes_before,
     )
     if result.checked:
-        return result.noting(cautions=meter.cautions)
+        return result
     cautions = screening.disagreement(subsets) + screening.non_gaussianity(subsets)
     return result.noting(cautions=cautions + screening.undeclared_bounds(result, subsets))

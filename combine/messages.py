@@ -4,8 +4,12 @@ Every backend is a `Channel` that carries the same messages, so rounds and bytes
 and nowhere else. A message that needs randomness brings its own seed.
 """
 
+import itertools
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
@@ -65,7 +69,13 @@ def answer(message: Message[Reply], shard: object, label: str) -> Reply:
 
 
 def _payload_bytes(parcel: object) -> int:
-    return sum(part.nbytes for part in vars(parcel).values() if isinstance(part, np.ndarray))
+    if isinstance(parcel, np.ndarray):
+        return parcel.nbytes
+    if is_dataclass(parcel):
+        parcel = [getattr(parcel, field.name) for field in fields(parcel)]
+    elif isinstance(parcel, Mapping):
+        parcel = list(parcel.values())
+    return sum(map(_payload_bytes, parcel)) if isinstance(parcel, list | tuple) else 0
 
 
 class Channel:
@@ -83,24 +93,64 @@ class Channel:
         self._progress = progress or (lambda stage, done, total: None)
         self.labels = tuple(labels)
         self.has_gradient = has_gradient
+        self.width = 1  # shards that can work at once
         self.rounds = 0
         self.bytes_moved = 0
-        self.cautions: list[str] = []
 
     def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
         """A channel that outlives the run returns the plan of the next round as it was sent."""
         return plan
 
-    def ask(self, messages: Sequence[Message[Reply]]) -> Iterator[Reply]:
-        """One round. Replies come in the shards' order, so sums never depend on timing."""
+    def ask(
+        self, messages: Sequence[Message[Reply]] | Mapping[int, Message[Reply]]
+    ) -> Iterator[Reply]:
+        """One round, to all shards or to some by position. Replies come in the order asked, so
+        sums never depend on timing."""
+        numbered = dict(messages if isinstance(messages, Mapping) else enumerate(messages))
+        if not numbered:
+            return
         self.rounds += 1
-        stage, total = messages[0].stage, len(messages)
-        self._progress(stage, 0, total)
-        for k, reply in enumerate(self._deliver(messages)):
-            self.bytes_moved += _payload_bytes(messages[k]) + _payload_bytes(reply)
-            self._progress(stage, k + 1, total)
+        sent = list(numbered.values())
+        self._progress(sent[0].stage, 0, len(sent))
+        for i, reply in enumerate(self._deliver(numbered)):
+            self.bytes_moved += _payload_bytes([sent[i], reply])
+            self._progress(sent[0].stage, i + 1, len(sent))
             yield reply
 
-    def _deliver(self, messages: Sequence[Message[Reply]]) -> Iterator[Reply]:
-        for message, shard, label in zip(messages, self._shards, self.labels, strict=True):
-            yield answer(message, shard, label)
+    @contextmanager
+    def asking_freely(
+        self, compose: Callable[[int], Message[Any]]
+    ) -> Iterator[Iterator[tuple[int, Any]]]:
+        """Endless (shard, reply) pairs, as they arrive. Each counts as a round.
+
+        Whenever a worker is free, the shard that has waited longest gets `compose(shard)`.
+        """
+        idle, m = deque(range(len(self.labels))), len(self.labels)
+        busy: dict[Future[Any], tuple[int, Message[Any]]] = {}
+
+        def replies(pool: ThreadPoolExecutor) -> Iterator[tuple[int, Any]]:
+            for count in itertools.count():
+                while idle and len(busy) < self.width:
+                    message = compose(k := idle.popleft())
+                    busy[pool.submit(self._deliver_one, k, message)] = k, message
+                done = wait(busy, return_when=FIRST_COMPLETED).done
+                future = next(future for future in busy if future in done)
+                (k, message), reply = busy.pop(future), future.result()
+                self.rounds += 1
+                self.bytes_moved += _payload_bytes([message, reply])
+                if count % m == 0:
+                    self._progress(message.stage, 0, m)
+                self._progress(message.stage, count % m + 1, m)
+                idle.append(k)
+                yield k, reply
+
+        with ThreadPoolExecutor(self.width) as pool:
+            yield replies(pool)
+
+    def _deliver_one(self, k: int, message: Message[Reply]) -> Reply:
+        (reply,) = self._deliver({k: message})
+        return reply
+
+    def _deliver(self, messages: Mapping[int, Message[Reply]]) -> Iterator[Reply]:
+        for k, message in messages.items():
+            yield answer(message, self._shards[k], self.labels[k])

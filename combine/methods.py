@@ -3,10 +3,15 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from types import MappingProxyType
 from typing import Literal
 
 from combine.errors import InputError, unknown
+from combine.iterative.ep import ep, sms
+from combine.iterative.iterated_importance import iterated_importance
+from combine.iterative.snep import snep
+from combine.iterative.weierstrass_refinement import weierstrass_refinement
 from combine.oneshot.average import average
 from combine.oneshot.consensus import consensus
 from combine.oneshot.density_product import kde, semiparametric
@@ -20,7 +25,7 @@ from combine.weighted.multiple_is import multiple_is
 from combine.weighted.refine import refine
 
 Combiner = Callable[..., Posterior]
-"""A function of `Subsets` and keyword options."""
+"""A function of `Subsets`, or of `Sites` if it needs inference, and keyword options."""
 
 TARGETS = ("fractional", "full-prior", "inflated")
 
@@ -37,7 +42,7 @@ class Method:
 
     name: str
     function: Combiner
-    needs: Literal["draws", "log densities"]
+    needs: Literal["draws", "log densities", "inference"]
     description: str
     target: Literal["fractional", "inflated"] = "fractional"
     whole_data: bool = False
@@ -47,10 +52,21 @@ class Method:
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
             return
-        known = [parameter.name for parameter in parameters]
-        for option in options:
-            if option not in known:
-                raise unknown(f"{self.name} option", option, known)
+        defaults = {parameter.name: parameter.default for parameter in parameters}
+        for option, value in options.items():
+            if option not in defaults:
+                raise unknown(f"{self.name} option", option, defaults)
+            if (
+                isinstance(defaults[option], Real)
+                and isinstance(value, str)
+                and option != "damping"
+            ):
+                raise InputError(f"{option} must be a number or a truth value, not {value!r}.")
+
+    @property
+    def is_merger(self) -> bool:
+        """Whether it combines several subsets' given draws."""
+        return self.needs != "inference" and not self.whole_data
 
     def takes(self, target: str) -> bool:
         return (target == "inflated") == (self.target == "inflated")
@@ -59,9 +75,7 @@ class Method:
         if target not in TARGETS:
             raise unknown("target", target, TARGETS)
         if not self.takes(target):
-            able = [
-                row.name for row in METHODS.values() if row.takes(target) and not row.whole_data
-            ]
+            able = [row.name for row in METHODS.values() if row.takes(target) and row.is_merger]
             raise InputError(
                 f"{self.name} needs draws from the {self.target} target, not {target}. For "
                 f"{target} draws use one of: {', '.join(able)}. If they are {self.target}, say so "
@@ -93,6 +107,21 @@ _ROWS = (
     Method("method2", method2, "log densities", "consensus draws, Gaussian weights (Liu)"),
     Method("multiple-is", multiple_is, "log densities", "each subset as a proposal (Liu)"),
     Method("refine", refine, "log densities", "adaptive importance sampling", draws_only_seed=True),
+    Method("ep", ep, "inference", "expectation propagation (Vehtari et al.)"),
+    Method("sms", sms, "inference", "sampling via moment sharing (Xu et al.)"),
+    Method("snep", snep, "inference", "stochastic natural-gradient EP (Hasenclever et al.)"),
+    Method(
+        "weierstrass-refinement",
+        weierstrass_refinement,
+        "inference",
+        "annealed Gibbs (Wang and Dunson)",
+    ),
+    Method(
+        "iterated-importance",
+        iterated_importance,
+        "inference",
+        "Methods I and II on matched subsets (Liu)",
+    ),
     Method("global1", global1, "draws", "full-data MCMC", whole_data=True),
     Method("global2", global2, "log densities", "full-data MCMC, reweighted", whole_data=True),
 )
@@ -115,7 +144,7 @@ def find_method(
         row = METHODS[method]
     else:
         raise unknown("method", method, METHODS)
-    if row.needs != "draws" and not has_log_densities:
+    if row.needs == "log densities" and not has_log_densities:
         rows = [r for r in METHODS.values() if r.needs == "draws" and not r.whole_data]
         able = [r.name for r in rows if r.takes(target)]
         raise InputError(

@@ -4,9 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import product
+from typing import TypeVar
 
 from combine.errors import InputError, unknown
 
+Item = TypeVar("Item")
 _DOTTED = re.compile(r"(?<=[^.])((?:\.\d+)+)(?:\.$|(?=[.:]|$))")
 _ELEMENT = re.compile(r"([^\[\]]+)\[([^\[\]]+)\]")
 
@@ -93,3 +95,8 @@ def how_to_exclude(names: Sequence[str], among: Sequence[str]) -> str:
     shortest = [name if split(name)[0] in staying else split(name)[0] for name in names]
     shown = list(dict.fromkeys(shortest))[:10]
     return f'exclude={shown} (--exclude "{",".join(shown)}")'
+
+
+def in_natural_order(items: Iterable[Item]) -> list[Item]:
+    """chain2 before chain10."""
+    return sorted(items, key=lambda item: re.sub(r"\d+", lambda n: n[0].zfill(20), str(item)))

@@ -32,7 +32,7 @@ def plot(
     from matplotlib.figure import Figure
 
     index = NameIndex(posterior.names)
-    wanted = posterior.names[:_MOST_PANELS] if names is None else checked_names(names)
+    wanted = posterior.names[:_MOST_PANELS] if not names else checked_names(names)
     shown = [j for name in wanted for j in index.require(name, "parameter")]
     sources = as_subset_list(draws)
     parts = match(sources[:: -(-len(sources) // _MOST_CURVES)], posterior.names).parts

@@ -14,27 +14,17 @@ from combine import diagnostics
 from combine.arrays import Array, Seed, frozen, generator
 from combine.errors import InputError, require_count
 from combine.export import to_arviz
+from combine.gaussian import Gaussian
 from combine.layout import Layout
 from combine.limits import require_room
 from combine.names import default_names
+from combine.reports import Local, RoundReport, ShardReport
 from combine.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_UNWEIGHTED_ESS = 20
-
-
-@dataclass(frozen=True)
-class ShardReport:
-    """How one shard's sampler did: its worst R-hat and ESS, or NaN if it could not run."""
-
-    label: str
-    rows: int
-    sampler: str
-    rhat: float
-    ess: float
-    divergences: int
 
 
 def sparseness(ess: float) -> dict[str, Any]:
@@ -62,6 +52,9 @@ class Posterior:
         bytes_moved: array bytes sent and received in those rounds.
         error_floor: least standard error of each mean, in sds, from noise the draws do not show.
         prior, shards: filled in by `fit`.
+        history, evaluations: an iterative method's rounds, and its likelihood evaluations.
+        log_evidence: EP's log marginal likelihood, where its tilted method gives normalisers.
+        local: a hierarchical model's local parameters.
     """
 
     draws: Array
@@ -79,6 +72,10 @@ class Posterior:
     error_floor: tuple[float, ...] = ()
     prior: str = ""
     shards: tuple[ShardReport, ...] = ()
+    history: tuple[RoundReport, ...] = ()
+    evaluations: int = 0
+    log_evidence: float | None = None
+    local: Local | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "draws", frozen(np.array(self.draws)))
@@ -95,6 +92,12 @@ class Posterior:
             draws=points, weights=weights, names=default_names(points.shape[1]), ess=ess,
             layout=layout, **sparseness(ess),
         )  # fmt: skip
+
+    @classmethod
+    def from_gaussian(cls, gaussian: Gaussian, n: int, rng: np.random.Generator) -> "Posterior":
+        """n draws that have its mean and covariance exactly."""
+        noise = rng.standard_normal((n, len(gaussian.mean)))
+        return cls.from_draws(gaussian.colour(Gaussian.fit(noise).whiten(noise)))
 
     @classmethod
     def weighted(

@@ -81,6 +81,7 @@ def _terms(given: Mapping[str, Any], names: Sequence[str]) -> list[tuple[Any, li
         distribution, columns = _distribution(given[name]), [j for j in found[name] if j in free]
         free -= set(columns)
         if distribution is not None and columns:
+            _require_fit(distribution, len(columns), name)
             terms.append((distribution, columns))
     if free:
         raise InputError(
@@ -88,6 +89,19 @@ def _terms(given: Mapping[str, Any], names: Sequence[str]) -> list[tuple[Any, li
             f'distribution, or "flat"; the name "{OTHERS}" stands for all the others.'
         )
     return terms
+
+
+def _require_fit(distribution: Any, count: int, name: str) -> None:
+    """An array of distributions would otherwise broadcast against the wrong columns."""
+    try:
+        fits = np.shape(distribution.logpdf(0.5)) in ((), (1,), (count,))
+    except (TypeError, ValueError, IndexError):
+        fits = False
+    if not fits:
+        raise InputError(
+            f"The prior for {name!r} must be a frozen scipy distribution of one number, or of one "
+            f"for each of the {count} parameters that it covers."
+        )
 
 
 def _distribution(given: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 
 from combine.errors import InputError
 from combine.layout import Layout
-from combine.posterior import Posterior, ShardReport
+from combine.posterior import Posterior
+from combine.reports import Local, RoundReport, ShardReport
 from combine.writing import replacing
 
 FORMAT = "subposterior.posterior"
@@ -19,10 +20,13 @@ VERSION = 1
 
 def save(posterior: Posterior, path: str | PathLike[str]) -> None:
     fields = asdict(posterior)
-    draws, weights = fields.pop("draws"), fields.pop("weights")
+    arrays = {name: fields.pop(name) for name in ("draws", "weights")}
+    for name, value in list((fields["local"] or {}).items()):
+        if isinstance(value, np.ndarray):
+            arrays[f"local.{name}"] = fields["local"].pop(name)
     header = json.dumps({"format": FORMAT, "version": VERSION, "posterior": fields})
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, header=header, draws=draws, weights=weights)
+        np.savez(file, header=header, **arrays)
 
 
 def load(path: str | PathLike[str]) -> Posterior:
@@ -35,12 +39,13 @@ def load(path: str | PathLike[str]) -> Posterior:
                     f"{path} has format {header['format']} version {header['version']}; this "
                     f"release reads {FORMAT} version {VERSION}. Upgrade subposterior."
                 )
-            fields: dict[str, Any] = {
-                name: tuple(value) if isinstance(value, list) else value
-                for name, value in header["posterior"].items()
-            }
-            fields["layout"] = Layout(fields["layout"]["kind"], tuple(fields["layout"]["sizes"]))
+            fields = _with_tuples(header["posterior"])
+            fields["layout"] = Layout(**_with_tuples(fields["layout"]))
             fields["shards"] = tuple(ShardReport(**shard) for shard in fields["shards"])
+            fields["history"] = tuple(RoundReport(**_with_tuples(r)) for r in fields["history"])
+            if fields["local"]:
+                arrays = {name[6:]: archive[name] for name in archive if name.startswith("local.")}
+                fields["local"] = Local(**_with_tuples(fields["local"]), **arrays)
             return Posterior(draws=archive["draws"], weights=archive["weights"], **fields)
     except InputError:
         raise
@@ -48,3 +53,7 @@ def load(path: str | PathLike[str]) -> Posterior:
         raise InputError(
             f"{path} is damaged or is not a saved posterior. Give a file that Posterior.save wrote."
         ) from error
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}

@@ -66,10 +66,7 @@ class Subsets:
         if self.with_one_prior is None:
             return parts
         before, after = Gaussian.product(parts), self.with_one_prior
-        stretch = np.tril(after.root @ before.inverse_root)
-        return tuple(
-            Gaussian(after.colour(before.whiten(part.mean)), stretch @ part.root) for part in parts
-        )
+        return tuple(after.coloured(before.whitened(part)) for part in parts)
 
     @cached_property
     def product(self) -> Gaussian:

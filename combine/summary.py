@@ -74,6 +74,10 @@ class Summary:
 
     @property
     def verdict(self) -> str:
+        if self.status == "unchecked" and self.posterior.history:
+            return (
+                "Verdict: unchecked. It converged, but was not checked against the exact posterior."
+            )
         return f"Verdict: {self.status}. {_MEANINGS[self.status]}"
 
     def _table(self) -> list[str]:
@@ -90,7 +94,9 @@ class Summary:
         if post.pareto_k is not None:
             even = post.pareto_k == -np.inf
             facts.append("even weights" if even else f"Pareto k {post.pareto_k:.2f}")
-        if post.rounds:
+        if post.history:
+            facts.append(f"{len(post.history)} round{'s' * (len(post.history) > 1)} of updates")
+        elif post.rounds:
             facts.append(f"{post.rounds} evaluation round{'s' * (post.rounds > 1)}")
         lines = [f"Method: {post.method or 'unnamed'}; {', '.join(facts)}"]
         if shards := post.shards:
@@ -101,6 +107,10 @@ class Summary:
                 f"least ESS {np.fmin.reduce([shard.ess for shard in shards]):,.0f}, "
                 f"{sum(shard.divergences for shard in shards)} divergences"
             )
+        if post.log_evidence is not None:
+            lines.append(f"Log marginal likelihood: {post.log_evidence:.2f}")
+        if post.local:
+            lines.append(f"Local parameters of {len(post.local.groups):,} groups are in `.local`.")
         if post.prior:
             lines.append(f"Prior: {post.prior}")
         return [paragraph(line) for line in lines]

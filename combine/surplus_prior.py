@@ -33,7 +33,7 @@ def without_surplus(
     except np.linalg.LinAlgError:
         return None
     standard = Gaussian.least_squares(factor, np.linalg.solve(factor.T, pull))
-    return Gaussian(product.colour(standard.mean), product.root @ standard.root)
+    return product.coloured(standard)
 
 
 def _expansion(prior: Prior, bounds: Bounds, place: Gaussian) -> tuple[Array, Array]:

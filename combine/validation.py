@@ -30,6 +30,7 @@ def checked_fit(draws: Array, label: str, names: Sequence[str], bounds: Bounds) 
             fit = _finite_fit(bounds.unconstrain(draws))
     if fit is None:
         raise InputError(f"The draws of {label} are too large to square. Rescale the parameters.")
+    _refuse_distant_bounds(draws[:_GLANCE], names, bounds)
     _refuse_discrete(draws, label, names)
     refuse_derived(draws, fit, label, names, bounds)
     return fit
@@ -52,6 +53,16 @@ def _refuse_outside(draws: Array, label: str, names: Sequence[str], bounds: Boun
         f"{where}, not strictly inside ({bounds.lower[j]}, {bounds.upper[j]}). Correct the "
         "bounds; or, if it was rounded onto one, save more digits or remove that row."
     )
+
+
+def _refuse_distant_bounds(draws: Array, names: Sequence[str], bounds: Bounds) -> None:
+    lost = np.abs(bounds.constrain(bounds.unconstrain(draws)) - draws).max(axis=0)
+    spread = np.ptp(draws, axis=0)
+    for j in np.flatnonzero((lost > 1e-4 * spread) & (spread > 0)).tolist():
+        raise InputError(
+            f"A bound of {names[j]!r} is so far from its draws that rounding would spoil them. "
+            "Leave that end open."
+        )
 
 
 def _refuse_discrete(draws: Array, label: str, names: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from combine.arrays import Array
+from combine.gaussian import Gaussian
 
 
 def relative_mse(mean: Array, true_mean: Array, true_sd: Array, draws: int) -> float:
@@ -13,3 +14,11 @@ def relative_mse(mean: Array, true_mean: Array, true_sd: Array, draws: int) -> f
 def worst_error(mean: Array, true_mean: Array, true_sd: Array) -> float:
     """The largest error of any parameter's mean, in posterior sds."""
     return float(np.abs((mean - true_mean) / true_sd).max())
+
+
+def gaussian_kl(mean: Array, cov: Array, true_mean: Array, true_cov: Array) -> float:
+    """KL(truth || estimate), between Gaussians with their moments."""
+    estimate = Gaussian(mean, np.linalg.cholesky(cov))
+    truth = estimate.whitened(Gaussian(true_mean, np.linalg.cholesky(true_cov)))
+    spread = np.square(truth.root).sum() - len(mean) - 2 * np.log(np.diag(truth.root)).sum()
+    return float(spread + truth.mean @ truth.mean) / 2

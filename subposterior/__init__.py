@@ -1,7 +1,7 @@
 """Divide-and-conquer Bayesian inference. Start with `fit`, or `combine.merge` for given draws."""
 
 from combine import InputError, Posterior
-from samplers import CustomModel
+from samplers import CustomModel, HierarchicalModel
 from subposterior.fitting import fit
 
-__all__ = ["CustomModel", "InputError", "Posterior", "fit"]
+__all__ = ["CustomModel", "HierarchicalModel", "InputError", "Posterior", "fit"]

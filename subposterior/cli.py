@@ -1,4 +1,4 @@
-"""The command line. Exit status: 0; 2 for bad input; 3 for a result that is unreliable."""
+"""The command line. Exit status: 0; 1 if a worker failed; 2 for bad input; 3 if unreliable."""
 
 import sys
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from combine import METHODS, InputError, Posterior, Waiting, merge, plot, read_draws
+from combine import METHODS, InputError, Posterior, ShardError, Waiting, merge, plot, read_draws
 from combine.matching import as_subset_list, match
 from combine.methods import TARGETS
 from combine.summary import printable
@@ -24,6 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+_MERGERS = [name for name, row in METHODS.items() if row.is_merger]
 SeedOption = Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 DrawsOption = Annotated[int, typer.Option(help="Draws from each shard.")]
@@ -38,7 +39,10 @@ OutOption = Annotated[Path | None, typer.Option(help="A folder for the draws and
 
 @app.command("fit")
 def fit_command(
-    data: Annotated[Path, typer.Argument(help="A CSV or other delimited table with a header.")],
+    data: Annotated[
+        list[str],
+        typer.Argument(help="A delimited table with a header; or several, or a folder, as shards."),
+    ],
     formula: Annotated[str, typer.Option(help='Such as "y ~ a + log(b) + offset(log(days))".')],
     family: Annotated[str, typer.Option(help=f"One of: {', '.join(FAMILIES)}.")],
     shards: Annotated[
@@ -54,6 +58,12 @@ def fit_command(
     draws: DrawsOption = 2000,
     sampler: Annotated[str, typer.Option(help="hmc or emcee.")] = "hmc",
     jobs: JobsOption = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="A Dask scheduler's address, to run the shards there.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="A file that an iterative method saves to and resumes from.")
+    ] = None,
     encoding: EncodingOption = None,
     decimal: DecimalOption = None,
     seed: SeedOption = None,
@@ -62,10 +72,13 @@ def fit_command(
 ) -> None:
     """Fit a regression: split the table, sample each shard, and combine."""
     options = flags.method_options(method, option)
+    if checkpoint:
+        options["checkpoint"] = checkpoint
     if out:
         output.prepare_folder(out)
     posterior = fit(
-        data, formula, family=family, shards=shards, shard_by=shard_by, method=method,
+        data[0] if len(data) == 1 else data, formula, scheduler=scheduler,
+        family=family, shards=shards, shard_by=shard_by, method=method,
         prior_sd=prior_sd, offset=offset, draws=draws, sampler=sampler, jobs=jobs, rng=seed,
         progress=True, encoding=encoding, decimal=decimal, **options,
     )  # fmt: skip
@@ -82,7 +95,7 @@ def combine_command(
     method: Annotated[
         str | None,
         typer.Option(
-            help=f"One of: {', '.join(METHODS)}. [default: refine with --exchange, else consensus]"
+            help=f"One of: {', '.join(_MERGERS)}. [default: refine with --exchange, else consensus]"
         ),
     ] = None,
     option: MethodOptions = None,
@@ -179,3 +192,6 @@ def main() -> None:
     except (InputError, OSError) as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
+    except ShardError as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(1)

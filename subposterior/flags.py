@@ -1,5 +1,6 @@
 """The small notations inside the command line's flags."""
 
+import inspect
 import json
 import re
 from collections.abc import Sequence
@@ -14,20 +15,23 @@ def method_options(method: str, texts: Sequence[str] | None) -> dict[str, Any]:
     """`NAME=VALUE`, each an option of the method."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    options = dict(map(_option, texts or []))
-    METHODS[method].check_options(options)
+    row, options = METHODS[method], {}
+    for text in texts or []:
+        name, _, value = (part.strip() for part in text.partition("="))
+        row.check_options({(name := name.replace("-", "_")): None})
+        default = inspect.signature(row.function).parameters[name].default
+        options[name] = _value(text, value, may_be_word=isinstance(default, str))
     return options
 
 
-def _option(text: str) -> tuple[str, Any]:
-    name, _, value = text.partition("=")
+def _value(text: str, value: str, may_be_word: bool) -> Any:
     try:
         parsed = json.loads(value.lower())
     except ValueError:
         parsed = None
-    if not isinstance(parsed, int | float):
+    if not isinstance(parsed, int | float) and not (may_be_word and value):
         raise InputError(f"Write --option {text!r} as NAME=NUMBER, NAME=true or NAME=false.")
-    return name.strip().replace("-", "_"), parsed
+    return parsed if isinstance(parsed, int | float) else value
 
 
 def names(texts: Sequence[str] | None) -> list[str]:

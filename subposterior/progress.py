@@ -1,5 +1,6 @@
 """Progress bars on stderr."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,7 +9,7 @@ from combine.messages import Progress
 
 @contextmanager
 def progress_bars(shown: bool) -> Iterator[Progress | None]:
-    """A callback for a channel, which draws one bar for each round."""
+    """A callback for a channel, which draws one bar for each stage."""
     if not shown:
         yield None
         return
@@ -24,10 +25,16 @@ def progress_bars(shown: bool) -> Iterator[Progress | None]:
     )
     console = Console(stderr=True)
     with bars.Progress(*columns, console=console, redirect_stdout=False) as display:
+        tasks: dict[str, bars.TaskID] = {}
+        rounds: Counter[str] = Counter()
 
         def report(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = display.add_task(stage)
             if done == 0:
-                display.add_task(stage, total=total)
-            display.update(display.task_ids[-1], completed=done)
+                rounds[stage] += 1
+                title = stage if rounds[stage] == 1 else f"{stage}, round {rounds[stage]}"
+                display.reset(tasks[stage], total=total, description=title)
+            display.update(tasks[stage], completed=done)
 
         yield report

@@ -104,6 +104,7 @@ def with_value(reply, value):
         (swapped, "reordered"),
         (lambda r: r.assign(log_density=np.sort(r["log_density"])), "reordered"),
         (lambda r: r[["log_density"]][::-1], "reordered"),
+        (lambda r: r[["log_density"]][::-1] - 1e9, "reordered"),
         (lambda r: with_value(r, -1), "cut short"),
         (lambda r: with_value(r, np.nan), r"line \d+: the log density is nan"),
         (lambda r: with_value(r, "oops"), r"line \d+: the log density is oops"),
@@ -137,8 +138,13 @@ def test_a_site_that_changes_its_model_or_answers_for_another(exchange, tmp_path
     exchange.densities = PROBLEM.log_densities[::-1]
     with pytest.raises(InputError, match="the model or its data changed"):
         exchange.finish()
-    lazy = Exchange(tmp_path / "lazy", densities=PROBLEM.log_densities[:1] * 3)
-    assert "same log densities" in " ".join(lazy.finish().warnings)
+    lazy = Exchange(
+        tmp_path / "lazy",
+        densities=[lambda x, c=c: PROBLEM.log_densities[0](x) + c for c in range(3)],
+    )
+    assert "same log densities" in " ".join(lazy.finish().failures)
+    negated = [*PROBLEM.log_densities[:2], lambda x: -0.3 * PROBLEM.log_densities[2](x)]
+    assert "sign is wrong" in Exchange(tmp_path / "sign", densities=negated).finish().failures[0]
 
 
 @pytest.mark.parametrize(

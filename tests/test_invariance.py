@@ -6,7 +6,7 @@ import pytest
 from combine import METHODS, merge
 from tests.truth import gaussian_subsets, sd_error
 
-COMBINERS = [name for name, row in METHODS.items() if not row.whole_data]
+COMBINERS = [name for name, row in METHODS.items() if row.is_merger]
 WEIGHTED = [name for name in COMBINERS if METHODS[name].needs != "draws"]
 # These lay fresh random numbers along the columns, so reordering those is like another seed.
 FRESH_NOISE = {"kde", "semiparametric", "refine"}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
-from combine import InputError, merge
+from combine import Gaussian, InputError, merge
 from combine.diagnostics import split_rhat
 from tests.truth import assert_matches, gaussian_subsets
 
@@ -122,3 +122,34 @@ def test_bounds_by_variable_keep_draws_inside_and_are_suggested_otherwise():
     for method in ("consensus", "gaussian", "kde", "semiparametric", "weierstrass"):
         draws = merge(parts, method, bounds={"p": (0, 1)}, rng=0).draws
         assert 0 < draws.min() < draws.max() < 1
+
+
+def test_a_variables_name_does_not_settle_the_order_of_its_elements():
+    parts = [part.drop(columns="a") for part in frames()]
+    parts[1] = parts[1].iloc[:, ::-1]
+    with pytest.raises(InputError, match="prior takes them by position"):
+        merge(parts, names=["Z"], target="full-prior", prior=lambda x: -(x[:, 0] ** 2) / 99)
+    own = [lambda x, part=part: Gaussian.fit(part.to_numpy()).log_density(x) for part in parts]
+    with pytest.raises(InputError, match="another order"):
+        merge(parts, names=["Z"], log_densities=own)
+
+
+@pytest.mark.parametrize(
+    ("factor", "message", "reliable"),
+    [
+        (-0.5, "sign is wrong", False),
+        (0.001, "hardly varies", False),
+        (1 / np.log(10), "0.4", True),
+    ],
+)
+def test_a_log_density_of_the_wrong_sign_or_scale(factor, message, reliable):
+    densities = [*PROBLEM.log_densities[:3], lambda x: factor * PROBLEM.log_densities[3](x)]
+    post = merge(PROBLEM.draws, log_densities=densities, rng=0)
+    assert post.reliable == reliable
+    assert any("subset 3" in warning and message in warning for warning in post.warnings)
+
+
+def test_names_label_numbered_columns_and_distant_bounds_are_refused():
+    assert merge(list(map(pd.DataFrame, PROBLEM.draws)), names=NAMES).names == tuple(NAMES)
+    with pytest.raises(InputError, match="Leave that end open"):
+        merge(PROBLEM.draws, bounds={"x": (-1e20, 1e20)})

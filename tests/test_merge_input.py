@@ -61,6 +61,7 @@ def test_bad_log_densities_are_named(problem, method, density, message):
     [
         ({"method": "concensus"}, "Did you mean 'consensus'"),
         ({"method": "method1"}, "Pass `log_densities`"),
+        ({"method": "ep"}, "draws are not enough"),
         ({"method": "global1"}, "only subset"),
         ({"diagonl": True}, "Did you mean 'diagonal'"),
         ({"method": "kde", "bandwidth": 0}, "positive"),
@@ -124,7 +125,7 @@ def test_a_users_own_combiner_works_wherever_a_name_does(problem):
         merge(problem.draws, lambda subsets: subsets.draws[0])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [m for m in METHODS if METHODS[m].needs != "inference"])
 def test_every_method_repeats_from_its_seed_and_keeps_its_input(problem, method):
     m = 1 if METHODS[method].whole_data else 4
     before = [x.copy() for x in problem.draws]

@@ -16,7 +16,15 @@ LAYERS = ["combine", "samplers", "experiments", "subposterior"]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/fitting.md", "docs/methods.md", "docs/draws.md"]
+    "page",
+    [
+        "README.md",
+        "docs/fitting.md",
+        "docs/methods.md",
+        "docs/draws.md",
+        "docs/iterative.md",
+        "docs/hierarchical.md",
+    ],
 )
 def test_code_in_the_docs_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
@@ -27,13 +35,15 @@ def test_code_in_the_docs_runs(page):
 
 def test_the_docs_list_the_method_table():
     page = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    iterative = (ROOT / "docs" / "iterative.md").read_text("utf-8")
     for row in METHODS.values():
-        options = ", ".join(
-            f"`{name}`" for name in [*inspect.signature(row.function).parameters][1:]
-        )
-        assert (
-            f"| `{row.name}` | {row.needs} | {row.description} | {options}".strip() + " |" in page
-        )
+        options = [f"`{name}`" for name in [*inspect.signature(row.function).parameters][1:]]
+        start = f"| `{row.name}` | {row.needs} | {row.description} |"
+        if row.needs == "inference":
+            assert start in page
+            assert [option for option in options if option not in iterative] == []
+        else:
+            assert f"{start} {', '.join(options)}".strip() + " |" in page
 
 
 @pytest.mark.parametrize("package", LAYERS[:-1])
@@ -53,5 +63,15 @@ def test_heavy_imports_wait_until_they_are_used():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT
     )
-    heavy = {"numba", "pandas", "formulaic", "joblib", "emcee", "arviz_stats", "matplotlib"}
+    heavy = {
+        "numba",
+        "pandas",
+        "formulaic",
+        "joblib",
+        "emcee",
+        "arviz_stats",
+        "matplotlib",
+        "distributed",
+        "walnutpie",
+    }
     assert not heavy & set(loaded.stdout.split())

@@ -71,6 +71,9 @@ def assert_reads(source, names, chains):
         (pd.concat([FRAME.assign(warmup="TRUE"), FRAME.assign(warmup="false")]), NAMES, (120,)),
         ({"mu": X[:, 0], "b": X[:, 1:]}, NAMES, (120,)),
         ({"mu": CHAINS[..., 0], "b": CHAINS[..., 1:]}, NAMES, (60, 60)),
+        ({"chain": CHAINS.swapaxes(0, 1)}, None, (60, 60)),
+        ([CHAINS[:1], CHAINS[1:]], None, (60, 60)),
+        (FRAME.assign(lp__=0.5).rename(columns={"mu": "PM2.5"}), ("PM2.5", *NAMES[1:]), (120,)),
         ({"Z": X[:, None]}, ("Z[0,0]", "Z[0,1]", "Z[0,2]"), (120,)),
     ],
 )
@@ -101,6 +104,10 @@ def test_arviz_and_xarray(tmp_path):
     dataset.to_netcdf(tmp_path / "flat.nc", engine="h5netcdf")
     for source in (dataset, tree["posterior"], tmp_path / "flat.nc"):
         assert_reads(source, NAMES, (60, 60))
+    assert_reads(dataset.stack(sample=["draw", "chain"]), NAMES, (60, 60))
+    assert_reads([dataset.isel(chain=[0]), dataset.isel(chain=[1])], NAMES, (60, 60))
+    with pytest.raises(InputError, match="long table"):
+        read_draws(dataset.to_dataframe())
     for source in (tree, tmp_path / "tree.nc"):
         assert "warm-up" in assert_reads(source, NAMES, (60, 60)).notes[0]
     assert_reads(merge([FRAME], "global1").to_arviz(), NAMES, (120,))
@@ -142,8 +149,15 @@ FILES = {
     "savetxt commas": (as_bytes(np.savetxt, X, delimiter=","), None),
     "savetxt header": (as_bytes(np.savetxt, X, header=" ".join(NAMES)), NAMES),
     "savetxt comma header": (as_bytes(np.savetxt, X, delimiter=",", header=",".join(NAMES)), NAMES),
-    "numbered header": (pd.DataFrame(X).to_csv(index=False), None),
+    "numbered header": (pd.DataFrame(X).to_csv(index=False), ("x[0]", "x[1]", "x[2]")),
     "numbered both ways": (pd.DataFrame(X).to_csv(), ("x[0]", "x[1]", "x[2]")),
+    "numbered out of order": (
+        pd.DataFrame(X, columns=[7, 0, 1]).to_csv(index=False),
+        ("x[7]", "x[0]", "x[1]"),
+    ),
+    "savetxt mixed delimiters": (as_bytes(np.savetxt, X, header=", ".join(NAMES)), NAMES),
+    "savetxt one-word header": (as_bytes(np.savetxt, X, header=",".join(NAMES)), NAMES),
+    "write.table with commas": (R_ROWS.to_csv(sep=" ", index_label=False, decimal=","), NAMES),
     "npy": (as_bytes(np.save, X), None),
     "npz": (as_bytes(np.savez, X), None),
     "npz by name": (as_bytes(np.savez_compressed, mu=X[:, 0], b=X[:, 1:]), NAMES),
@@ -197,7 +211,7 @@ def test_header_keys_match_whole(saved, flag):
 
 def test_complex_and_tuple_columns_keep_their_names(saved):
     assert_reads(
-        saved(stan(header="lp__,z.real,a:1,v.2.imag")), ("z.real", "a:1", "v[2].imag"), (120,)
+        saved(stan(header="lp__,z.real,a:1,v.1.imag")), ("z.real", "a:1", "v[1].imag"), (120,)
     )
 
 
@@ -299,3 +313,15 @@ def test_a_damaged_file_is_read_or_refused_clearly(saved, form):
             refusals.append(str(error))
     assert refusals
     assert all("draws.csv" in refusal for refusal in refusals)
+
+
+def test_a_vector_as_r_writes_it(saved):
+    path = saved(R_ROWS[["mu"]].to_csv(sep=" ", index_label=False, quoting=2))
+    np.testing.assert_array_equal(read_draws(path).values, X[:, :1])
+
+
+def test_arviz_tables_keep_only_the_posterior_group(saved):
+    columns = [("posterior", name, 0) for name in NAMES] + [("sample_stats", "energy")]
+    frame = pd.DataFrame(np.c_[X, X[:, 0]], columns=pd.Index(columns, tupleize_cols=False))
+    for source in (frame, saved(frame.to_csv(index=False))):
+        assert_reads(source, NAMES, (120,))

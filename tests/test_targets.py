@@ -102,6 +102,9 @@ def test_a_prior_that_swamps_the_data_is_flagged_but_refine_copes():
         ({"target": "full-prior", "prior": "uniform(0, 5)"}, "prior is zero"),
         ({"target": "full-prior", "prior": {"x[0]": "flat"}}, r"leaves out 'x\[1\]'"),
         ({"target": "full-prior", "prior": stats.multivariate_normal(0)}, "2 dimensions"),
+        ({"target": "full-prior", "prior": {"x": stats.norm([0, 0]), "x[0]": "flat"}}, "frozen"),
+        ({"target": "full-prior", "prior": stats.gamma}, "frozen"),
+        ({"method": "weierstrass", "acceptance": "x"}, "must be a number"),
         ({"target": "full-prior", "prior": lambda x: x}, "log prior returned shape"),
     ],
 )

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from combine.arrays import Array
+from combine.consistency import PROBES
 from combine.errors import InputError
 from combine.exchange.folder import Folder
 from combine.exchange.request import Request, agree
+from combine.gaussian import Gaussian
 from combine.messages import Channel, Evaluation
 
 _PLAN = "plan."
@@ -59,6 +61,7 @@ class ExchangeChannel(Channel):
         self._folder, self._sites, self._names = folder, sites, names
         self._plan: Mapping[str, Array] = {}
         self._first_anchors: dict[int, Array] = {}
+        self.failures: list[str] = []
 
     def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
         record = self._folder.record(self.rounds + 1) or {}
@@ -66,9 +69,14 @@ class ExchangeChannel(Channel):
         self._plan = sent or plan
         return self._plan
 
-    def _deliver(self, messages: Sequence[Any]) -> Iterator[Any]:
+    @property
+    def at_probes(self) -> list[Array]:
+        """Each subset's log density at `probes` of its draws."""
+        return [self._first_anchors[site] for site in self._sites]
+
+    def _deliver(self, messages: Mapping[int, Any]) -> Iterator[Any]:
         folder, number = self._folder, self.rounds
-        requests = self._requests([message.points for message in messages])
+        requests = self._requests([message.points for message in messages.values()])
         replies, awaited = [], {}
         for site, label, request in zip(self._sites, self.labels, requests, strict=True):
             files = folder.points_file(site, number), folder.reply_file(site, number)
@@ -81,7 +89,8 @@ class ExchangeChannel(Channel):
                 replies.append(self._reply(site, request))
         if awaited:
             raise Waiting(number, [awaited[site] for site in sorted(awaited)])
-        self._note_twins(replies)
+        if number == 1:
+            self._note_twins(replies)
         return map(Evaluation, replies)
 
     def _requests(self, points: Sequence[Array]) -> list[Request]:
@@ -122,12 +131,14 @@ class ExchangeChannel(Channel):
         return values if agree(anchors, first) else values - shift
 
     def _note_twins(self, replies: Sequence[Array]) -> None:
-        seen: dict[bytes, str] = {}
-        for label, values in zip(self.labels, replies, strict=True):
-            if (
-                twin := seen.setdefault(values[:256].tobytes(), label)
-            ) != label and self.rounds == 1:
-                self.cautions.append(
-                    f"{twin} and {label} returned the same log densities. Unless they hold the "
-                    "same data, one answered for the other, and this result is wrong."
-                )
+        """Equal replies, up to a constant, from sites whose draws differ."""
+        heads = np.array([np.maximum(values[:PROBES], -1e100) for values in replies])
+        heads -= heads.max(axis=1, keepdims=True)
+        for k, head in enumerate(heads):
+            for j in np.flatnonzero(np.abs(heads[:k] - head).max(axis=1) < 2e-3).tolist():
+                gap = Gaussian.fit(self._shards[j]).whiten(self._shards[k].mean(axis=0))
+                if np.mean(gap**2) > 0.1:
+                    self.failures = [
+                        f"{self.labels[j]} and {self.labels[k]} returned the same log densities, "
+                        "though their draws differ. One answered for the other; correct that."
+                    ]

@@ -95,8 +95,8 @@ class Folder:
             return None
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                return dict(archive)
-        except (ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+                return {"points": archive["points"], **archive}
+        except (KeyError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} is damaged. Restore it, or use a new folder.") from error
 
     def save_record(self, number: int, record: Mapping[str, Any]) -> None:

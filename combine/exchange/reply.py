@@ -1,5 +1,6 @@
 """Read a site's reply: a column of log densities, with or without a header and the rows' ids."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,12 +11,18 @@ from combine.errors import InputError
 from combine.exchange.request import ID, VALUE
 from combine.names import canonical
 from combine.readers.cells import first_non_number
-from combine.readers.table import read_table
+from combine.readers.table import parse_table
+from combine.readers.text import read_text
 from combine.writing import from_cell
 
 
 def read_reply(path: Path, names: Sequence[str]) -> tuple[list[str] | None, Array]:
-    frame = read_table(path, header="optional").frame
+    text = read_text(path)[0]
+    # No program groups thousands, so between semicolons the only mark is the decimal one.
+    decimal = ("," if re.search(r"\d,\d", text) else ".") if ";" in text else None
+    frame = parse_table(text, path, decimal=decimal, header="optional").frame
+    if len(frame.columns) == 2 and re.fullmatch(r"p[0-9a-f]{8}_\d+", str(frame.iloc[0, 0])):
+        frame = frame.rename(columns={frame.columns[0]: ID})
     ids = frame.pop(ID).astype(str).tolist() if ID in frame else None
     parameters = set(map(canonical, names))
     others = [name for name in frame if canonical(from_cell(name)) not in parameters]
@@ -34,6 +41,9 @@ def read_reply(path: Path, names: Sequence[str]) -> tuple[list[str] | None, Arra
         )
     values = column.to_numpy(float)
     distinct = np.unique(values[values > -np.inf])
-    if len(distinct) > 4 and np.array_equal(distinct, np.round(distinct, 1)):
-        raise InputError(f"{path} is rounded too coarsely. Write at least three decimals.")
+    if len(distinct) > 4 and np.diff(distinct).min() > 0.09:
+        raise InputError(
+            f"{path} is rounded too coarsely. Work in double precision, and write at least "
+            "three decimals."
+        )
     return ids, values

@@ -1,6 +1,6 @@
 """One site's request in one round, and the checks on its reply.
 
-Each row has an id that belongs to this request alone. Also, a few of the site's own draws, the
+Each row has an id that belongs to this request alone. Also, some of the site's own draws, the
 anchors, are each put in twice, at places that differ with the site and the round. So even a bare
 column shows whether it answers this request, row by row, with the same function as before.
 """
@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from combine.arrays import Array
+from combine.consistency import probes
 from combine.errors import InputError
 from combine.exchange.folder import fingerprint
 from combine.writing import write_csv
 
 ID, VALUE = "id__", "log_density"
-_ANCHORS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,9 @@ class Request:
     def of(cls, points: Array, own_draws: Array, rng: np.random.Generator) -> "Request":
         """The last row is an anchor, so a file that ends in mid-number spoils no estimate."""
         n = len(points)
-        anchors = own_draws[np.arange(_ANCHORS) * len(own_draws) // _ANCHORS]
-        places = [*np.sort(rng.integers(n, size=2 * _ANCHORS - 1)), n]
-        twice = n + rng.permutation(2 * _ANCHORS) // 2
+        anchors = probes(own_draws)
+        places = [*np.sort(rng.integers(n, size=2 * len(anchors) - 1)), n]
+        twice = n + rng.permutation(2 * len(anchors)) // 2
         return cls(points, anchors, np.insert(np.arange(n), places, twice))
 
     @cached_property
@@ -87,4 +87,5 @@ class Request:
 
 def agree(first: Array, second: Array) -> bool:
     """Equal, but for what single precision can change in a sum over many rows."""
-    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-3))
+    tolerance = min(1e-3 + 1e-6 * np.abs(first).max(), 0.02)
+    return bool(np.allclose(first, second, rtol=0, atol=tolerance))

@@ -68,7 +68,7 @@ def _from_npz(file: IO[bytes], path: Path, axes: Axes | None) -> Draws:
         for name in archive.namelist():
             with archive.open(name) as member:
                 arrays[name.removesuffix(".npy")] = _array(member, f"{name} in {path}")
-    if set(arrays) == {"header", "draws", "weights"}:
+    if set(arrays) >= {"header", "draws", "weights"}:
         raise InputError(
             f"{path} is a combined posterior, not a subset's draws. Open it with combine.load, or "
             "give its resampled.csv."

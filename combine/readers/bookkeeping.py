@@ -19,7 +19,7 @@ _ROLES = {
     "warm-up": re.compile(r"\.?(is[_.]?)?(warm[-_. ]?up|burn[-_. ]?in|tune)(__)?", re.I),
     "divergent": re.compile(r"divergent(__)?|diverging", re.I),
 }
-_WEIGHTS = re.compile(r"weights?__|\.log_weight")
+_WEIGHTS = re.compile(r"weights?__|\.?log_weights?")
 _ROW_NAMES = re.compile(r"Unnamed: \d+|X|\.\.\.1|V1|index|row\w*|id|", re.I)
 # Stan's and PyMC's suffix, then what BUGS, brms, PyMC, NumPyro, Turing and emcee call theirs.
 _SAMPLER = re.compile(
@@ -68,6 +68,13 @@ def without_bookkeeping(draws: Draws, label: str) -> Draws:
     elif "counter" in roles and len(kept.chains) == 1:
         kept = replace(kept, chains=_restarts(roles["counter"]))
     sampling = roles.get("warm-up", np.zeros(len(kept.values)))[order] == 0
+    if "chain" in roles and "counter" in roles:
+        steps = np.column_stack([roles["chain"], roles["counter"]])[order][sampling]
+        if np.all(steps[1:] == steps[:-1], axis=1).any():
+            raise InputError(
+                f"In {label}, several rows have the same chain and draw, as in a long table. Give "
+                "one row for each draw, and one column for each element."
+            )
     if not sampling.all():
         kept = kept.rows(sampling).noting(f"Left out {np.sum(~sampling):,} warm-up draws.")
     if "divergent" in roles:
@@ -94,8 +101,14 @@ def _restarts(counter: Array) -> tuple[int, ...]:
 
 def _with_brackets(draws: Draws, label: str) -> Draws:
     """Stan's own spelling, `Z[1,2]`, for what its CSV files call `Z.1.2`."""
+    given = set(draws.names or ())
+
+    def spelled(name: str) -> str:
+        """`PM2.5` is no element, since there is no `PM2.1`."""
+        return canonical(name) if re.sub(r"\.\d+", ".1", name) in given else name
+
     return replace(
         draws,
-        names=checked_names(map(canonical, draws.names or ()), f" in {label}"),
-        faults={canonical(name): fault for name, fault in draws.faults.items()},
+        names=checked_names(map(spelled, draws.names or ()), f" in {label}"),
+        faults={spelled(name): fault for name, fault in draws.faults.items()},
     )

@@ -37,6 +37,8 @@ def _describes(index: Path, chain: Path) -> bool:
         return False
     stem = re.escape(named[1] or named[2] or "")
     pattern = rf"{stem}(chain)?[-_]?\d+\.txt" if named[1] is not None else rf"{stem}[-_]?\d*\.out"
+    if re.search(r"chain0\.txt$", _plain_name(chain)):  # JAGS's pD and such, with their own index
+        return False
     return bool(re.fullmatch(pattern, _plain_name(chain)))
 
 

@@ -64,7 +64,7 @@ def find_delimiter(text: str, path: Path) -> str:
     # Decimal commas between spaces split the rows evenly too, but not the header.
     if best == "," and " " in scores and "," not in text.lstrip().partition("\n")[0]:
         first = next(split_rows(text, " ", path))[1]
-        if ", " not in text[:2000] and len(first) > 1 and scores[" "] == 1:
+        if ", " not in text[:2000] and len(first) > 1 and scores[" "] >= scores[","]:
             return " "
     if best == "," and _is_one_column(text, path):
         return ";"

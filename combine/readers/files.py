@@ -8,6 +8,7 @@ from pathlib import Path
 
 from combine.draws import Draws, joined
 from combine.errors import InputError
+from combine.names import in_natural_order
 from combine.readers import binary, coda, stan
 from combine.readers.frames import from_table
 from combine.readers.objects import Axes, from_mapping
@@ -43,11 +44,6 @@ def from_path(path: Path, reading: Reading) -> Draws:
     return draws
 
 
-def _in_natural_order(paths: list[Path]) -> list[Path]:
-    """chain2 before chain10."""
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
-
-
 def _chain_files(path: Path) -> tuple[list[Path], list[Path]]:
     """The files to read, and those passed over."""
     if path.is_dir():
@@ -67,7 +63,7 @@ def _chain_files(path: Path) -> tuple[list[Path], list[Path]]:
         files = next(filter(None, kinds), [])
     if not files:
         raise InputError(f"There is no file of draws in {path}. Name the files, or give a glob.")
-    return _in_natural_order(files), _in_natural_order([*set(found) - {*files, *indexes}])
+    return in_natural_order(files), in_natural_order([*set(found) - {*files, *indexes}])
 
 
 def _from_file(path: Path, reading: Reading) -> Draws:

@@ -1,5 +1,6 @@
 """Draws in a table: a DataFrame, or delimited text."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -44,16 +45,29 @@ def from_table(table: Table, path: Path) -> Draws:
 
 def _all_columns(frame: pd.DataFrame, label: str) -> Draws:
     require_room(frame.size, label)
-    names = checked_names(frame.columns, f" in {label}")
+    named = [_parameter_name(column) for column in frame.columns]
+    if None in named:
+        frame = frame.loc[:, [name is not None for name in named]]
+    names = checked_names(filter(None, named), f" in {label}")
     if all(getattr(dtype, "char", "O") in "?bBhHiIlLqQefd" for dtype in frame.dtypes):
         return Draws(frame.to_numpy(float), names, (len(frame),))
     faults: dict[str, str] = {}
     columns = {name: frame.iloc[:, j] for j, name in enumerate(names)}
     remarks = [name for name, column in columns.items() if _is_remark(column, name)]
     kept = tuple(name for name in names if name not in remarks)
-    values = np.reshape([_numbers(columns[n], n, label, faults) for n in kept], (-1, len(frame)))
+    values = np.reshape(
+        [_numbers(columns[n], n, label, faults) for n in kept], (len(kept), len(frame))
+    )
     notes = (f"Left out, as text: {listed(remarks)}.",) if remarks else ()
     return Draws(values.T, kept, (len(frame),), notes, faults=faults)
+
+
+def _parameter_name(column: object) -> str | None:
+    """A number is an array's position. ArviZ's tables have (group, name, ...), or that as text."""
+    text = str(column)
+    if grouped := re.match(r"\('(\w+)', '([^']+)'[,)]", text):
+        return grouped[2] if grouped[1] == "posterior" or grouped[2] == "diverging" else None
+    return f"x[{text}]" if text.isdecimal() else text or " "
 
 
 def _is_remark(column: pd.Series, name: str) -> bool:
@@ -67,7 +81,7 @@ def _is_remark(column: pd.Series, name: str) -> bool:
 
 def _numbers(column: pd.Series, name: str, label: str, faults: dict[str, str]) -> Array:
     """The column as floats. If it is not numbers, NaN, with the reason added to `faults`."""
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" or column.empty:
         return column.to_numpy(float, na_value=np.nan)
     text = column.astype(str).str.strip()
     if role_of(name) == "chain":

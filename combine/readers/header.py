@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Literal
 
 from combine.errors import InputError
-from combine.names import default_names
 from combine.readers.cells import is_missing, is_number
 from combine.readers.dialect import Row, usual_width
 
@@ -23,8 +22,8 @@ def find_header(
     if header == "optional":
         start = _past_title(rows)
         first = [field.strip() for field in rows[start][1]]
-        if _numbers_columns(first) and start + 1 < len(rows):
-            return (_rowless(first) if not first[0] else None), start + 1, ()
+        if start + 1 < len(rows) and _numbers_columns(first, rows[start + 1 : start + 9]):
+            return first, start + 1, ()
         if _is_data(first):
             return _commented_names(rows[:start], filled_width(rows[start:])), start, ()
     position = _header_position(rows, path)
@@ -58,23 +57,28 @@ def _is_data(fields: list[str]) -> bool:
     return bool(numbers) and (is_fraction or all(is_number(f) or is_missing(f) for f in fields))
 
 
-def _numbers_columns(fields: list[str]) -> bool:
-    """0, 1, 2 or 1, 2, 3: the header that pandas gives to columns without names."""
-    counted = fields[1:] if not fields[0] else fields
-    return any(counted == [str(j + first) for j in range(len(counted))] for first in (0, 1))
-
-
-def _rowless(fields: list[str]) -> list[str]:
-    return ["", *default_names(len(fields) - 1)]
+def _numbers_columns(fields: list[str], below: list[Row]) -> bool:
+    """Distinct whole numbers above columns of fractions, as in the header that pandas makes up."""
+    skip = 0 if fields[0] else 1
+    labels = fields[skip:]
+    return (
+        all(map(str.isdecimal, labels))
+        and len(set(labels)) == len(labels)
+        and all(
+            any(re.search("[.,]", "".join(row[j : j + 1])) for _, row in below)
+            for j in range(skip, len(fields))
+        )
+    )
 
 
 def _commented_names(comments: list[Row], width: int) -> list[str] | None:
-    """The header as numpy.savetxt writes it, if the last comment has one word for each column."""
+    """The header as numpy.savetxt writes it, whose delimiter need not be that of the rows."""
     if not comments or not comments[-1][1][0].startswith("#"):
         return None
     first, *rest = comments[-1][1]
-    names = [name.strip() for name in (first.lstrip("#"), *rest) if name.strip()]
-    return names if len(names) == width else None
+    fields = [name.strip(" ,;") for name in (first.lstrip("#"), *rest) if name.strip(" ,;")]
+    words = re.findall(r"(?:\[[^\]]*\]|[^\s,;])+", ",".join(fields))
+    return next((names for names in (words, fields) if len(names) == width), None)
 
 
 def _header_position(rows: list[Row], path: Path) -> int:
@@ -88,6 +92,12 @@ def _header_position(rows: list[Row], path: Path) -> int:
         is_comment = fields[0].startswith("#") and len(fields) != width
         full_follows = len(rows[i + 1][1]) == len(fields) + 1 and _is_words(rows[i + 1][1])
         least = used - 1 if not fields[0].strip() else max(used - 1, min(used, 2))
+        if len(fields) == width - 1 and [row[0] for _, row in rows[i + 1 : i + 4]] == [
+            "1",
+            "2",
+            "3",
+        ]:
+            least = min(least, width - 1)  # R's row names
         if len(filled) < least or is_comment or full_follows:
             continue
         if any(re.fullmatch(r"\s*[-+]?[\d.,]+(e[-+]?\d+)?\s*", f, re.I) for f in filled) and (

@@ -16,6 +16,7 @@ from combine.readers.bookkeeping import without_bookkeeping
 
 Axes = Literal["draw", "chain,draw", "draw,chain"]
 """The leading axes of an array. Any after them belong to the parameter."""
+_LEAST_WALKERS = 8
 
 
 def _real(values: Any, what: str) -> Array:
@@ -77,6 +78,10 @@ def from_mapping(
     if not arrays:
         raise InputError(f"There are no variables in {label}. Give its draws.")
     require_room(sum(array.size for array in arrays.values()), label)
+    if len(arrays) == 1 and not coordinates:
+        ((name, array),) = arrays.items()
+        if name in ("chain", "chains", "samples", "draws") and array.ndim > 1:  # not a parameter
+            return from_array(array, label, axes)
     guessed, first = axes is None, next(iter(arrays.values())).shape
     if axes is None:
         # A vector with more elements than draws could not be combined, so those are chains.
@@ -96,6 +101,11 @@ def from_mapping(
         labels = coordinates[name] if coordinates else list(map(range, array.shape[leading:]))
         names += element_names(name, labels)
     notes = (_as_read(chains, first[:2]),) if guessed and axes != "draw" else ()
+    if guessed and axes == "draw" and alike and len(first) > 1 and first[1] >= _LEAST_WALKERS:
+        notes = (
+            f"Read shape {first[:2]} as draws of {first[1]:,} elements. If those are walkers, give "
+            '`axes="draw,chain"` to read_draws.',
+        )
     values = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     draws = Draws(values, checked_names(names, f" in {label}"), chains, notes)
     return without_bookkeeping(draws, label)
@@ -134,6 +144,9 @@ def from_dataset(dataset: Any, label: str) -> Draws:
         for name, variable in ordered.items()
     }
     values = {name: variable.values for name, variable in ordered.items()}
+    if len(leading) == 1 and {"chain", "draw"} <= set(dataset.coords) and dataset["chain"].ndim:
+        for name in ("chain", "draw"):  # stacked, as by arviz.extract
+            values[f"{name}__"], coordinates[f"{name}__"] = dataset[name].values, []
     return from_mapping(values, label, "chain,draw" if len(leading) == 2 else "draw", coordinates)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Number
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, get_args
@@ -57,9 +58,7 @@ def _is_chain_list(source: Any) -> bool:
     if not (isinstance(source, list | tuple) and source):
         return False
     first = source[0]
-    if isinstance(first, Mapping):
-        return all(np.ndim(value) for value in first.values())
-    return isinstance(first, str | PathLike | Draws) or getattr(first, "ndim", 0) == 2
+    return getattr(first, "ndim", 2) > 1 and not isinstance(first, list | tuple | Number)
 
 
 def _from_object(source: Any, label: str, axes: Axes | None) -> Draws:
@@ -78,6 +77,8 @@ def _from_object(source: Any, label: str, axes: Axes | None) -> Draws:
         names = getattr(source, "parameter_names", None)
         return objects.from_walkers(source.get_chain(), label, names)
     if hasattr(source, "get_samples"):  # NumPyro's MCMC
+        if source.last_state is None:
+            raise InputError(f"The MCMC of {label} has no draws. Run it first.")
         draws = objects.from_mapping(source.get_samples(group_by_chain=True), label, "chain,draw")
         return replace(
             draws, divergences=int(np.sum(source.get_extra_fields().get("diverging", 0)))

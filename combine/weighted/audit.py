@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
+from combine.gaussian import Gaussian
 from combine.layout import Layout
 from combine.posterior import Posterior
 from combine.subsets import Subsets
@@ -21,6 +22,7 @@ from combine.weighted.refine.proposal import Proposal
 _MOST_ERROR = 0.22  # the audit must be able to rule out more
 _MOST_BIAS = 0.1  # a larger gap fails if Monte Carlo error cannot explain it
 _LEAST_ESS = 50
+UNCONFIRMED = "cannot confirm this result: too few of them carry weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,43 +32,55 @@ class Audit:
     layout: Layout
 
     @classmethod
+    def of(cls, centre: Gaussian, n: int, rng: np.random.Generator) -> "Audit":
+        proposal = Proposal.of([centre])
+        points, layout = proposal.draw(n, rng)
+        return cls(points, proposal.log_density(points), layout)
+
+    @classmethod
     def around(cls, subsets: Subsets, draws: int) -> "Audit":
         """Points enough to check an estimate made from this many draws."""
-        proposal = Proposal.of([subsets.product])
-        points, layout = proposal.draw(int(np.clip(draws, 1024, 4096)), subsets.rng)
+        new = cls.of(subsets.product, int(np.clip(draws, 1024, 4096)), subsets.rng)
+        sizes = np.array(new.layout.sizes)
         plan = subsets.pinned(
-            {
-                "points": points,
-                "log_proposal": proposal.log_density(points),
-                "sizes": np.array(layout.sizes),
-            }
+            {"points": new.points, "log_proposal": new.log_proposal, "sizes": sizes}
         )
         return cls(plan["points"], plan["log_proposal"], Layout.of_replicates(plan["sizes"]))
 
     def judge(self, posterior: Posterior, log_target: Array, names: Sequence[str]) -> Posterior:
         """`posterior`, marked unreliable unless the audit's points bear it out."""
-        if not posterior.reliable:
+        if not (posterior.reliable and (finding := self.finding(posterior, log_target, names))):
             return posterior
-        too_few = "cannot confirm this result: too few of them carry weight"
+        return posterior.noting(
+            failures=[
+                f"Independent check points {finding}. The subsets may be far from Gaussian, share "
+                "a seed, or not match their log densities. Use the refine method."
+            ]
+        )
+
+    def finding(self, posterior: Posterior, log_target: Array, names: Sequence[str]) -> str | None:
+        """What the points have against `posterior`, if anything."""
         if log_target.max() == -np.inf:
-            return _failed(posterior, too_few)
+            return UNCONFIRMED
         check = Posterior.weighted(
             self.points, log_target - self.log_proposal, layout=self.layout, least_ess=_LEAST_ESS
         )
         gaps, errors = _gaps(check, posterior)
-        own_errors = _gaps(posterior, posterior)[1]
+        own_errors = np.maximum(
+            _gaps(posterior, posterior)[1], max(posterior.error_floor, default=0)
+        )
         j = int((np.abs(gaps) + 2 * errors).argmax())
         unconfirmed = abs(gaps[j]) + 2 * errors[j] > _MOST_ERROR
         if not check.reliable or (unconfirmed and abs(gaps[j]) < 2 * errors[j]):
-            return _failed(posterior, too_few)
+            return UNCONFIRMED
         if not unconfirmed:
             excess = np.abs(gaps) - np.maximum(_MOST_BIAS, 4 * np.hypot(errors, own_errors))
             if excess[j := int(excess.argmax())] <= 0:
-                return posterior
+                return None
         if j < len(names):
-            return _failed(posterior, f"put the mean of {names[j]!r} {abs(gaps[j]):.2f} sd away")
+            return f"put the mean of {names[j]!r} {abs(gaps[j]):.2f} sd away"
         ratio = np.exp(gaps[j])
-        return _failed(posterior, f"make {names[j - len(names)]!r} {ratio:.2f} times as wide")
+        return f"make {names[j - len(names)]!r} {ratio:.2f} times as wide"
 
 
 def _gaps(estimate: Posterior, origin: Posterior) -> tuple[Array, Array]:
@@ -76,12 +90,3 @@ def _gaps(estimate: Posterior, origin: Posterior) -> tuple[Array, Array]:
     squares, square_errors = estimate.layout.estimate((standard - means) ** 2, estimate.weights)
     squares = np.maximum(squares, 1e-100)
     return np.r_[means, np.log(squares) / 2], np.r_[mean_errors, square_errors / squares / 2]
-
-
-def _failed(posterior: Posterior, reason: str) -> Posterior:
-    return posterior.noting(
-        failures=[
-            f"Independent check points {reason}. The subsets may be far from Gaussian, share a "
-            "seed, or not match their log densities. Use the refine method."
-        ]
-    )

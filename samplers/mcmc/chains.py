@@ -8,7 +8,7 @@ import numpy as np
 from combine.arrays import Array
 from combine.diagnostics import array_stats
 from combine.gaussian import Gaussian
-from samplers.models.base import Unbounded
+from samplers.models.base import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Chains:
 
 
 def starting_points(
-    target: Unbounded, modes: Sequence[Gaussian], count: int, rng: np.random.Generator
+    target: Target, modes: Sequence[Gaussian], count: int, rng: np.random.Generator
 ) -> Array:
     """Draws from the modes' Gaussians in turn, each pulled in until it is plausible."""
     owners = [modes[k % len(modes)] for k in range(count)]

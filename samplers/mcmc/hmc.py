@@ -14,7 +14,7 @@ import numpy as np
 from combine.arrays import Array
 from combine.gaussian import Gaussian, scatter_root
 from samplers.mcmc.chains import Chains, starting_points
-from samplers.models.base import Unbounded
+from samplers.models.base import Target, Unbounded
 
 _QUARTER_TURN = np.pi / 2
 _MOST_STEPS = 64
@@ -44,7 +44,7 @@ class Tuning:
 
 
 def transition(
-    target: Unbounded, state: State, tuning: Tuning, rng: np.random.Generator
+    target: Target, state: State, tuning: Tuning, rng: np.random.Generator
 ) -> tuple[State, Array]:
     """One trajectory for each chain. Returns the new state and the energy errors."""
     frame = tuning.frame
@@ -90,20 +90,16 @@ def sample_hmc(target: Unbounded, draws: int, rng: np.random.Generator) -> Chain
 
 
 def _sample_from(
-    mode: Gaussian, target: Unbounded, count: int, length: int, rng: np.random.Generator
+    mode: Gaussian, target: Target, count: int, length: int, rng: np.random.Generator
 ) -> Chains:
     """`count` chains. A run that diverges or mixes badly is repeated with more care."""
     position = starting_points(target, [mode], count, rng)
     state, tuning = State(position, *target.log_density_and_gradient(position)), Tuning(mode)
-    state, tuning = _warm_up(target, state, tuning, rng)
+    state, tuning = warm_up(target, state, tuning, rng)
     for rejections, thinning in _ATTEMPTS:
         if thinning > 1:
             state, tuning, _ = _adapt(target, state, tuning, 30, rejections, rng)
-        kept, divergences = np.empty((count, length, position.shape[1])), 0
-        for i in range(length * thinning):
-            state, error = transition(target, state, tuning, rng)
-            divergences += int(np.isinf(error).sum())
-            kept[:, i // thinning] = state.position
+        state, kept, _, divergences = run_hmc(target, state, tuning, length, thinning, rng)
         chains = Chains.diagnosed(kept, divergences)
         if chains.rhat < 1.03 and chains.ess > count * length / 5 and divergences == 0:
             break
@@ -111,11 +107,33 @@ def _sample_from(
     return chains
 
 
-def _warm_up(
-    target: Unbounded, state: State, tuning: Tuning, rng: np.random.Generator
+def run_hmc(
+    target: Target,
+    state: State,
+    tuning: Tuning,
+    length: int,
+    thinning: int,
+    rng: np.random.Generator,
+) -> tuple[State, Array, Array, int]:
+    """The last state, (chains, length, d) draws and their gradients, and the divergences."""
+    count, d = state.position.shape
+    (kept, gradients), divergences = np.empty((2, count, length, d)), 0
+    for i in range(length * thinning):
+        state, error = transition(target, state, tuning, rng)
+        divergences += int(np.isinf(error).sum())
+        kept[:, i // thinning], gradients[:, i // thinning] = state.position, state.gradient
+    return state, kept, gradients, divergences
+
+
+def warm_up(
+    target: Target,
+    state: State,
+    tuning: Tuning,
+    rng: np.random.Generator,
+    first_iterations: int = 15,
 ) -> tuple[State, Tuning]:
     rejections = _ATTEMPTS[0][0]
-    state, tuning, visited = _adapt(target, state, tuning, 15, rejections, rng)
+    state, tuning, visited = _adapt(target, state, tuning, first_iterations, rejections, rng)
     if tuning.steps <= _NEARLY_GAUSSIAN_STEPS:
         return state, tuning
     count, d = state.position.shape
@@ -127,7 +145,7 @@ def _warm_up(
 
 
 def _adapt(
-    target: Unbounded,
+    target: Target,
     state: State,
     tuning: Tuning,
     iterations: int,

@@ -1,7 +1,8 @@
 """What samplers and shards need from a model."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -25,8 +26,8 @@ class Model(ABC):
     Points are (n, d) arrays on the parameters' own scale.
     """
 
-    modes_known: ClassVar[bool] = False
-    """It has one mode or lists its `rival_modes`, so a poor sampler cannot be hiding another."""
+    has_density: ClassVar[bool] = True
+    """False if local parameters would first have to be integrated out."""
 
     @property
     @abstractmethod
@@ -45,7 +46,7 @@ class Model(ABC):
     def has_gradient(self) -> bool: ...
 
     @abstractmethod
-    def shard(self, rows: np.ndarray, prior_share: float) -> "Model":
+    def shard(self, rows: np.ndarray | slice, prior_share: float) -> "Model":
         """The model of these row positions under that power of the prior."""
 
     @abstractmethod
@@ -64,6 +65,44 @@ class Model(ABC):
         return False
 
     @property
+    def modes_known(self) -> bool:
+        """It has one mode or lists its `rival_modes`, so a poor sampler cannot hide another."""
+        return False
+
+    @cached_property
+    def likelihood(self) -> "Model":
+        return self.shard(slice(None), 0.0)
+
+    @property
+    def prior_alone(self) -> "Model":
+        return self.shard(np.arange(0), 1.0)
+
+    @property
+    def gaussian_prior(self) -> Gaussian | None:
+        """The prior, if it is Gaussian on the unbounded scale."""
+        return None
+
+    @property
+    def log_constant(self) -> float:
+        """What `log_density` leaves out of the normalised likelihood and prior."""
+        return 0.0
+
+    @property
+    def directions(self) -> Array | None:
+        """A (d, r) matrix U, if the likelihood is known to depend on U' x alone."""
+        return None
+
+    def require_density(self) -> None:
+        """Refuse a method that evaluates the shards, unless `has_density`."""
+        return
+
+    def inflated(self, power: int) -> "Model":
+        """This posterior to a power."""
+        from samplers.models.inflated import Inflated
+
+        return Inflated(self, power)
+
+    @property
     def rival_modes(self) -> list[Gaussian]:
         """Where the model knows that it has several modes, those that hold its mass."""
         return []
@@ -71,6 +110,14 @@ class Model(ABC):
     @property
     def prior_description(self) -> str:
         return ""
+
+
+class Target(Protocol):
+    """A density on the unbounded scale, as the samplers' moves need it."""
+
+    def log_density(self, points: Array, /) -> Array: ...
+
+    def log_density_and_gradient(self, points: Array, /) -> tuple[Array, Array]: ...
 
 
 class Unbounded:

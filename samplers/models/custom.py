@@ -104,7 +104,7 @@ class _CustomPosterior(Model):
     def has_gradient(self) -> bool:
         return self.spec.likelihood_gradient is not None
 
-    def shard(self, rows: np.ndarray, prior_share: float) -> Model:
+    def shard(self, rows: np.ndarray | slice, prior_share: float) -> Model:
         if isinstance(self.data, Mapping):
             data = {name: part[rows] if part.ndim else part for name, part in self.data.items()}
         else:
@@ -122,19 +122,21 @@ class _CustomPosterior(Model):
         for part in self._blocks(np.flatnonzero(values > -np.inf)):
             inside = points[part]
             prior = self._call(self.spec.prior_gradient, inside)
-            likelihood = self._call(self.spec.likelihood_gradient, inside, self.data)
             gradient[part] = self.prior_share * checked_gradient(prior, inside, values[part])
-            gradient[part] += checked_gradient(likelihood, inside, values[part])
+            if self.rows:
+                likelihood = self._call(self.spec.likelihood_gradient, inside, self.data)
+                gradient[part] += checked_gradient(likelihood, inside, values[part])
         return values, gradient
 
     def _blocks(self, points: np.ndarray) -> list[np.ndarray]:
-        return in_blocks(points, int(np.clip(_TILE // self.rows, 1, BLOCK)))
+        return in_blocks(points, int(np.clip(_TILE // max(self.rows, 1), 1, BLOCK)))
 
     def _values(self, points: Array) -> Array:
         """The likelihood is not asked about points that the prior rules out."""
         prior = self._call(self.spec.log_prior, points)
-        values = self.prior_share * checked_log_density(prior, points, "log prior")
-        if (possible := values > -np.inf).any():
+        values = checked_log_density(prior, points, "log prior")
+        values[possible := values > -np.inf] *= self.prior_share
+        if possible.any() and self.rows:
             likelihood = self._call(self.spec.log_likelihood, points[possible], self.data)
             values[possible] += checked_log_density(likelihood, points[possible], "log likelihood")
         return values

@@ -7,7 +7,7 @@ levels it happens to hold.
 import ast
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +32,7 @@ class FormulaRegression:
     model: Regression
     table: pd.DataFrame
     notes: tuple[str, ...]
+    levels: Mapping[str, Sequence[Any]]
 
 
 def regression_from_formula(
@@ -42,8 +43,13 @@ def regression_from_formula(
     offset: str | None = None,
     prior_sd: float | None = None,
     also_needs: Sequence[str] = (),
+    levels: Mapping[str, Sequence[Any]] | None = None,
 ) -> FormulaRegression:
-    """Terms such as `offset(log(days))` are offsets, and so is the column named by `offset`."""
+    """Terms such as `offset(log(days))` are offsets, and so is the column named by `offset`.
+
+    Args:
+        levels: given when the table is one of several: the levels that its factors have in all.
+    """
     potential = find_potential(family)
     with _formula_errors(formula):
         parsed = _parse(formula, table)
@@ -51,7 +57,7 @@ def regression_from_formula(
     whole = table
     table, notes = complete_rows(whole, [*used, *([offset] if offset else []), *also_needs])
     labels, response_name = RowLabels(table), str(parsed.lhs)
-    columns = {}
+    columns, found = {}, {}
     for name in used:
         declared = re.search(rf"\bC\(`?{re.escape(name)}`?[,)]", str(parsed.rhs)) is not None
         columns[name] = plain(table[name], declared).reset_index(drop=True)
@@ -59,10 +65,16 @@ def regression_from_formula(
             columns[name] = numeric(columns[name], labels, potential.binary)
         else:
             notes += check_factor(whole[name], declared)
+            if levels is not None and (declared or columns[name].dtype.kind == "O"):
+                found[name] = levels.get(name) or sorted(columns[name].unique().tolist())
+                columns[name] = pd.Series(pd.Categorical(columns[name], found[name]))
     data = pd.DataFrame(columns)
 
-    with _formula_errors(formula):
-        matrices = parsed.get_model_matrix(data, na_action="ignore", context={"offset": np.asarray})
+    matrices = _matrices(parsed, data, formula)
+    if levels is not None:
+        _require_row_by_row(
+            matrices, _matrices(parsed, data[: min(-(-len(data) // 2), 200)], formula)
+        )
     if matrices.lhs.shape[1] != 1:
         raise InputError(f"The response {response_name!r} must be one column of numbers.")
     offsets = [name for name in matrices.rhs.columns if _is_offset(name)]
@@ -82,7 +94,23 @@ def regression_from_formula(
         row_labels=labels,
         response_name=response_name,
     )
-    return FormulaRegression(model, table, tuple(notes))
+    return FormulaRegression(model, table, tuple(notes), found)
+
+
+def _matrices(parsed: Any, data: pd.DataFrame, formula: str) -> Any:
+    with _formula_errors(formula):
+        return parsed.get_model_matrix(data, na_action="ignore", context={"offset": np.asarray})
+
+
+def _require_row_by_row(whole: Any, top: Any) -> None:
+    """A term such as scale(x) would mean something else in each file."""
+    for full, part in ((whole.lhs, top.lhs), (whole.rhs, top.rhs)):
+        for name in part.columns.intersection(full.columns):
+            if not np.allclose(part[name], full[name][: len(part)], 1e-12, 0, equal_nan=True):
+                raise InputError(
+                    f"the term {name} depends on all the rows, which no one holds. Write it with "
+                    "fixed numbers, such as I((x - 50) / 10)."
+                )
 
 
 @contextmanager

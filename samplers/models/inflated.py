@@ -35,7 +35,7 @@ class Inflated(Model):
     def has_gradient(self) -> bool:
         return self.base.has_gradient
 
-    def shard(self, rows: np.ndarray, prior_share: float) -> Model:
+    def shard(self, rows: np.ndarray | slice, prior_share: float) -> Model:
         return Inflated(self.base.shard(rows, prior_share), self.power)
 
     def log_density(self, points: Array) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 
 from combine.arrays import Array
 from combine.errors import InputError
+from combine.gaussian import Gaussian
 from samplers.potentials import Potential
+from samplers.potentials.moments import DataMoments
 
 _WIDTH = 2.5
 
@@ -25,6 +27,17 @@ class RegressionPrior:
     @property
     def scale_rate(self) -> float:
         return self.share / self.typical_scale
+
+    @property
+    def of_coefficients(self) -> Gaussian:
+        return Gaussian(self.mean, Gaussian.least_squares(self.standardiser, 0 * self.mean).root)
+
+    def log_constant(self, scales: int) -> float:
+        """What the log density leaves out of the normalised prior to the power `share`."""
+        if not self.share:
+            return 0.0
+        whole = self.standardiser / np.sqrt(2 * np.pi * self.share)
+        return self.share * float(np.linalg.slogdet(whole)[1] - scales * np.log(self.typical_scale))
 
     def power(self, share: float) -> "RegressionPrior":
         return replace(
@@ -44,9 +57,7 @@ class RegressionPrior:
 
 def regression_prior(
     potential: Potential,
-    design: Array,
-    y: Array,
-    offset: Array,
+    data: DataMoments,
     names: Sequence[str],
     sd: float | None,
 ) -> RegressionPrior:
@@ -56,8 +67,8 @@ def regression_prior(
     spread, and so does the intercept's uncertainty at the predictors' means. Neither the units
     nor the origin of a column changes what it says.
     """
-    level, spread = potential.predictor_scale(y, offset)
-    p = design.shape[1]
+    level, spread = potential.predictor_scale(data)
+    p = len(names)
     scales = "".join(
         f"; {name} exponential with mean {spread:.3g}" for name in potential.scale_names
     )
@@ -67,8 +78,8 @@ def regression_prior(
         text = f"N(0, {sd:.4g}^2) on every coefficient{scales}"
         return RegressionPrior(np.zeros(p), np.eye(p) / sd, spread, text)
 
-    means, varies = design.mean(axis=0), np.ptp(design, axis=0) > 0
-    sizes = np.where(varies, design.std(axis=0), np.abs(means))
+    means, varies = data.means[:p], data.sds[:p] > 0
+    sizes = np.where(varies, data.sds[:p], np.abs(means))
     intercept = next(iter(np.flatnonzero(~varies & (means == 1)).tolist()), None)
     if intercept is None:  # the coefficients must then account for the level as well
         sds = _WIDTH * np.hypot(level, spread) / np.where(sizes > 0, sizes, 1)

@@ -16,6 +16,7 @@ from samplers.approximate.laplace import regression_laplace
 from samplers.models.base import Model
 from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.potentials import Potential, find_potential
+from samplers.potentials.moments import DataMoments
 
 # The linear predictor is made and used in tiles of this many numbers, which stay in L2 cache.
 _TILE = 65536
@@ -25,8 +26,6 @@ _TILE_ROWS = 1024
 @dataclass(frozen=True, eq=False)
 class Regression(Model):
     """y_i ~ potential(design_i . coefficients + offset_i). Build one with `Regression.of`."""
-
-    modes_known = True
 
     potential: Potential
     design: Array
@@ -81,7 +80,7 @@ class Regression(Model):
             np.isfinite(y) & potential.admits(y),
             f"The {family} family needs {potential.support}: recode it or choose another family.",
         )
-        prior = regression_prior(potential, design, y, offset, names, prior_sd)
+        prior = regression_prior(potential, DataMoments.of(design, y, offset), names, prior_sd)
         return cls(potential, design, y, offset, prior, names)
 
     @property
@@ -108,7 +107,7 @@ class Regression(Model):
     def prior_description(self) -> str:
         return self.prior.description
 
-    def shard(self, rows: np.ndarray, prior_share: float) -> "Regression":
+    def shard(self, rows: np.ndarray | slice, prior_share: float) -> "Regression":
         return replace(
             self,
             design=self.design[rows],
@@ -123,7 +122,36 @@ class Regression(Model):
     @property
     def rival_modes(self) -> list[Gaussian]:
         """Without a scale parameter the log posterior is concave."""
-        return self._weighty_modes if self.potential.scale_names and len(self._modes) > 1 else []
+        may_have_some = self.potential.scale_names and self.rows
+        return self._weighty_modes if may_have_some and len(self._modes) > 1 else []
+
+    @property
+    def modes_known(self) -> bool:
+        return self.rows > 0 or not self.potential.scale_names
+
+    @property
+    def moments(self) -> DataMoments:
+        return DataMoments.of(self.design, self.y, self.offset)
+
+    @property
+    def gaussian_prior(self) -> Gaussian | None:
+        return None if self.potential.scale_names else self.prior.of_coefficients
+
+    @cached_property
+    def log_constant(self) -> float:
+        scales = len(self.potential.scale_names)
+        return self.potential.log_constant(self.y) + self.prior.log_constant(scales)
+
+    @property
+    def directions(self) -> Array:
+        """The design's rows, or as many that span them, and the scales."""
+        from scipy.linalg import block_diag
+
+        rows = np.linalg.qr(self.design, mode="r")
+        lengths = np.linalg.norm(rows, axis=0)
+        _, spreads, axes = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), False)
+        spanning = (axes[: max(np.sum(spreads > 1e-12 * spreads[0]), 1)] * lengths).T
+        return block_diag(spanning, np.eye(len(self.potential.scale_names)))
 
     @cached_property
     def _modes(self) -> list[tuple[float, Gaussian]]:
@@ -159,6 +187,8 @@ class Regression(Model):
     @cached_property
     def _row_blocks(self) -> list[tuple[Array, Array, Array | None]]:
         """The transposed design, the response and any offset, in contiguous blocks of rows."""
+        if not self.rows:
+            return []
         size = -(-self.rows // -(-self.rows // _TILE_ROWS))
         size += -size % 16  # whole SIMD vectors
         has_offset = self.offset.any()

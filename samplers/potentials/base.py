@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from combine.arrays import Array
+from samplers.potentials.moments import DataMoments
 
 
 class ScalePeak(NamedTuple):
@@ -42,11 +43,15 @@ class Potential(ABC):
     def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
         """Minus the second derivative in eta, (rows,), at a single point."""
 
+    def log_constant(self, y: Array) -> float:
+        """What `total` leaves out."""
+        return 0.0
+
     def rough_predictor(self, y: Array) -> Array:
         """A value of eta that suits each response, from which to start looking for the mode."""
         return np.zeros(len(y))
 
-    def predictor_scale(self, y: Array, offset: Array) -> tuple[float, float]:
+    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
         """A typical value of eta - offset and a typical spread, for the default prior."""
         return 0.0, 1.0
 

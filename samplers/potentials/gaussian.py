@@ -5,6 +5,7 @@ import numpy as np
 from combine.arrays import Array
 from samplers.potentials.base import Potential, ScalePeak
 from samplers.potentials.elementary import kernel
+from samplers.potentials.moments import DataMoments
 
 
 @kernel
@@ -43,8 +44,11 @@ class Normal(Potential):
     def rough_predictor(self, y: Array) -> Array:
         return y
 
-    def predictor_scale(self, y: Array, offset: Array) -> tuple[float, float]:
-        return float(np.mean(y - offset)), float(np.std(y - offset)) or 1.0
+    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
+        return float(data.means[-1]), float(data.sds[-1]) or 1.0
+
+    def log_constant(self, y: Array) -> float:
+        return -len(y) * float(np.log(2 * np.pi)) / 2
 
     def scale_peaks(self, design: Array, y: Array, rate: float) -> list[ScalePeak]:
         """The coefficients integrate out exactly, which leaves a search along log sigma.

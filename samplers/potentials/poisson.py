@@ -9,6 +9,7 @@ import numpy as np
 from combine.arrays import Array
 from samplers.potentials.base import Potential
 from samplers.potentials.elementary import exp, kernel, log1p, scalar, split
+from samplers.potentials.moments import DataMoments
 
 
 @scalar
@@ -65,5 +66,10 @@ class Poisson(Potential):
     def rough_predictor(self, y: Array) -> Array:
         return np.log(y + 0.5)
 
-    def predictor_scale(self, y: Array, offset: Array) -> tuple[float, float]:
-        return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset)), 1.0
+    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
+        return float(np.log(data.y_total + 0.5) - data.log_exposure), 1.0
+
+    def log_constant(self, y: Array) -> float:
+        from scipy.special import gammaln, xlogy
+
+        return float(np.sum(xlogy(y, y) - y - gammaln(y + 1)))

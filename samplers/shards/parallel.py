@@ -1,37 +1,43 @@
 """Shards run side by side through joblib, each on one BLAS thread.
 
 Compiled models run in threads, and their rows are never copied. The user's own functions hold the
-interpreter's lock, so they run in worker processes: each shard is written once to a private
-folder, and a worker reads it the first time it is asked about that shard.
+interpreter's lock, and files are not for the centre to read, so those run in worker processes: each
+shard is written once to a private folder, and a worker loads it when first asked about it.
 """
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import joblib
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from combine.errors import InputError, require_count
+from combine.errors import ShardError, require_count
 from combine.messages import Channel, Message, Progress, Reply, answer
-from samplers.models.base import Model
+from samplers.shards.holding import Holding, Load, pickled
 
 
 @cache
-def _shards_read_from(folder: str) -> dict[int, Model]:
+def _shards_read_from(folder: str) -> dict[int, Any]:
     """A worker's shards. Those of an earlier run are let go."""
     _shards_read_from.cache_clear()
     return {}
 
 
 def _answer_in_worker(message: Message[Reply], folder: str, k: int, label: str) -> Reply:
-    shards = _shards_read_from(folder)
-    if k not in shards:
-        shards[k] = cloudpickle.loads(Path(folder, str(k)).read_bytes())
-    return answer(message, shards[k], label)
+    """Leaves a mark while it works, so that a crash can be traced to its shard."""
+    shards, mark = _shards_read_from(folder), Path(folder, f"{k}.busy")
+    mark.touch()
+    try:
+        if k not in shards:
+            shards[k] = answer(Load(), cloudpickle.loads(Path(folder, str(k)).read_bytes()), label)
+        return answer(message, shards[k], label)
+    finally:
+        mark.unlink(missing_ok=True)
 
 
 class ParallelChannel(Channel):
@@ -39,41 +45,46 @@ class ParallelChannel(Channel):
 
     def __init__(
         self,
-        shards: Sequence[Model],
+        shards: Sequence[Holding],
         labels: Sequence[str],
         jobs: int | None = None,
         progress: Progress | None = None,
     ) -> None:
-        super().__init__(shards, labels, has_gradient=shards[0].has_gradient, progress=progress)
         jobs = joblib.cpu_count() if jobs in (None, -1) else require_count("jobs", jobs)
-        self._jobs = min(jobs, len(shards))
         self._folder = None  # removed when the channel is collected, or at exit
-        if self._jobs > 1 and not shards[0].compiled:
+        if min(jobs, len(shards)) > 1 and not getattr(shards[0], "compiled", False):
             self._folder = tempfile.TemporaryDirectory(prefix="subposterior-")
             for k, shard in enumerate(shards):
-                Path(self._folder.name, str(k)).write_bytes(_pickled(shard))
-
-    def _deliver(self, messages: Sequence[Message[Reply]]) -> Iterator[Reply]:
-        numbered = enumerate(zip(messages, self.labels, strict=True))
-        settings: dict[str, Any] = {"backend": "threading"}
-        if self._folder is None:
-            calls = [
-                joblib.delayed(answer)(m, self._shards[k], label) for k, (m, label) in numbered
-            ]
+                Path(self._folder.name, str(k)).write_bytes(pickled(shard))
         else:
-            settings = {"backend": "loky", "inner_max_num_threads": 1}
-            folder = self._folder.name
-            calls = [
-                joblib.delayed(_answer_in_worker)(m, folder, k, label) for k, (m, label) in numbered
-            ]
-        with threadpool_limits(1), joblib.parallel_config(**settings):
-            yield from joblib.Parallel(self._jobs, return_as="generator", max_nbytes=None)(calls)
+            shards = [answer(Load(), *pair) for pair in zip(shards, labels, strict=True)]
+        super().__init__(shards, labels, progress=progress)
+        self.width, self._threads = min(jobs, len(shards)), ThreadpoolController()
 
+    def _deliver(self, messages: Mapping[int, Message[Reply]]) -> Iterator[Reply]:
+        if self._folder is not None:
+            yield from self._in_processes(messages, self._folder.name)
+            return
+        calls = [
+            joblib.delayed(answer)(message, self._shards[k], self.labels[k])
+            for k, message in messages.items()
+        ]
+        jobs = min(self.width, len(calls))
+        with self._threads.limit(limits=1):
+            yield from joblib.Parallel(jobs, "threading", return_as="generator")(calls)
 
-def _pickled(shard: Model) -> bytes:
-    try:
-        return cloudpickle.dumps(shard)
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be sent to worker processes ({error}). Pass jobs=1 to run it here."
-        ) from error
+    def _in_processes(self, messages: Mapping[int, Message[Reply]], folder: str) -> Iterator[Reply]:
+        calls = [
+            joblib.delayed(_answer_in_worker)(message, folder, k, self.labels[k])
+            for k, message in messages.items()
+        ]
+        try:
+            with joblib.parallel_config("loky", inner_max_num_threads=1):
+                yield from joblib.Parallel(self.width, return_as="generator", max_nbytes=None)(
+                    calls
+                )
+        except BrokenExecutor as error:
+            busy = [self.labels[int(mark.stem)] for mark in sorted(Path(folder).glob("*.busy"))]
+            raise ShardError(
+                f"A worker process died while running {' or '.join(busy) or 'a shard'}: {error}"
+            ) from error

@@ -8,17 +8,18 @@ import numpy as np
 
 from combine.arrays import Array, Seed, generator
 from combine.diagnostics import DIVERGENCE_LIMIT, LEAST_ESS
-from combine.errors import InputError, require_count, unknown
-from combine.limits import MOST_SUBSETS, require_room, require_within
-from combine.messages import Channel, Progress
+from combine.messages import Progress
 from combine.methods import Method
-from combine.posterior import Posterior, ShardReport
+from combine.posterior import Posterior
+from combine.reports import ShardReport
 from samplers.mcmc.chains import Chains
 from samplers.mcmc.ensemble import sample_emcee
 from samplers.mcmc.hmc import sample_hmc
+from samplers.mcmc.nuts import sample_nuts
 from samplers.models.base import ImproperPosterior, Model, Unbounded
-from samplers.models.inflated import Inflated
+from samplers.models.hierarchical import Groups
 from samplers.shards.partition import Partition
+from samplers.shards.placing import Backend, Shards, place_shards
 
 SAMPLERS: dict[str, Callable[[Unbounded, int, np.random.Generator], Chains]] = {
     "hmc": sample_hmc,
@@ -38,6 +39,8 @@ class Sample:
 
     def answer(self, shard: Model) -> Chains:
         rng = generator(self.seed)
+        if isinstance(shard, Groups):
+            return sample_nuts(shard, self.draws, rng)
         try:
             return SAMPLERS[self.sampler](Unbounded(shard), self.draws, rng)
         except ImproperPosterior as error:
@@ -46,15 +49,24 @@ class Sample:
             return Chains(error.stand_in.sample(self.draws, rng)[None], rhat=np.nan, ess=np.nan)
 
 
-@dataclass(frozen=True, eq=False)
-class SampledShards:
-    """Each shard's draws and diagnostics, and the channel on which the shards still answer."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SampledShards(Shards):
+    """Shards with each one's draws and diagnostics."""
 
-    model: Model
     draws: tuple[Array, ...]
     reports: tuple[ShardReport, ...]
-    channel: Channel
-    target: str = "fractional"
+
+    @classmethod
+    def of(cls, shards: Shards, rng: Seed = None) -> "SampledShards":
+        channel, n, bounds = shards.channel, shards.length, Unbounded(shards.model).bounds
+        seeds = generator(rng).integers(2**63, size=len(shards.sizes)).tolist()
+        results = list(channel.ask([Sample(n, shards.sampler, seed) for seed in seeds]))
+        reports = [
+            ShardReport(label, rows, shards.sampler, chains.rhat, chains.ess, chains.divergences)
+            for label, rows, chains in zip(channel.labels, shards.sizes, results, strict=True)
+        ]
+        draws = tuple(bounds.constrain(chains.flat[:n]) for chains in results)
+        return cls(**vars(shards), draws=draws, reports=tuple(reports))
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -73,15 +85,8 @@ class SampledShards:
         A sampler's failure makes it unreliable, unless the draws did not enter the estimate and
         the model has no second mode that the sampler could have missed.
         """
-        posterior = replace(posterior, prior=self.model.prior_description, shards=self.reports)
+        posterior = replace(super().annotate(posterior, method), shards=self.reports)
         troubles = self._troubles()
-        if self.model.rival_modes:
-            conflict = [
-                "The prior is so far from the data that the posterior has two modes, one for "
-                "each. Widen the prior, or rescale the data."
-            ]
-            follows = method.draws_only_seed or method.whole_data
-            posterior = posterior.noting(**{"cautions" if follows else "failures": conflict})
         if method.draws_only_seed and self.model.modes_known:
             harmless = " This result does not depend on it: the draws were only a starting point."
             return posterior.noting(cautions=[trouble + harmless for trouble in troubles])
@@ -116,6 +121,7 @@ def sample_shards(
     target: str = "fractional",
     sampler: str | None = None,
     jobs: int | None = None,
+    scheduler: Any = None,
     rng: Seed = None,
     progress: Progress | None = None,
 ) -> SampledShards:
@@ -125,39 +131,8 @@ def sample_shards(
         target: or "inflated", to draw from likelihood_k^m x prior.
         sampler: "hmc" or "emcee". By default HMC, if the model has a gradient.
         jobs: shards run at a time. The result does not depend on it.
+        scheduler: a Dask Client to run them on, in place of joblib.
     """
-    from samplers.shards.parallel import ParallelChannel  # imports joblib
-
-    draws = require_count("draws", draws, least=len(model.names) + 2)
-    require_within(len(partition), MOST_SUBSETS, "shards", "Use fewer.")
-    require_room(draws * len(model.names), "a shard's draws", "Take fewer.")
-    if target not in ("fractional", "inflated"):
-        raise unknown("target to sample", target, ["fractional", "inflated"])
-    sampler = sampler or ("hmc" if model.has_gradient else "emcee")
-    if sampler not in SAMPLERS:
-        raise unknown("sampler", sampler, SAMPLERS)
-    if sampler == "hmc" and not model.has_gradient:
-        raise InputError("HMC needs gradients. Give the model its gradients, or use emcee.")
-    if not np.array_equal(
-        np.sort(np.concatenate([[], *partition.values()])), np.arange(model.rows)
-    ):
-        raise InputError(f"The shards must hold each of the {model.rows:,} rows exactly once.")
-
-    _ = model.rival_modes  # refuses an improper posterior before any shard starts
-
-    source = Inflated(model, len(partition)) if target == "inflated" else model
-    shards = [source.shard(rows, 1 / len(partition)) for rows in partition.values()]
-    channel = ParallelChannel(shards, list(partition), jobs, progress)
-    seeds = generator(rng).integers(2**63, size=len(shards)).tolist()
-    results = list(channel.ask([Sample(draws, sampler, seed) for seed in seeds]))
-    bounds = Unbounded(model).bounds
-    return SampledShards(
-        model,
-        tuple(bounds.constrain(chains.flat[:draws]) for chains in results),
-        tuple(
-            ShardReport(label, shard.rows, sampler, chains.rhat, chains.ess, chains.divergences)
-            for label, shard, chains in zip(partition, shards, results, strict=True)
-        ),
-        channel,
-        target,
-    )
+    backend = Backend(jobs, scheduler, progress)
+    placed = place_shards(model, partition, backend, draws=draws, target=target, sampler=sampler)
+    return SampledShards.of(placed, rng)

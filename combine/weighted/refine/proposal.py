@@ -1,6 +1,5 @@
 """A density that can be sampled by scrambled Sobol points and evaluated exactly."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,9 +46,10 @@ class Proposal:
         from scipy.stats import qmc
 
         d, pairs = len(self.flows[0].centre), -(-n // (2 * SCRAMBLES))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")  # of powers of two
-            uniform = np.array([qmc.Sobol(d + 1, rng=rng).random(pairs) for _ in range(SCRAMBLES)])
+        bits = (pairs - 1).bit_length()
+        uniform = np.array(
+            [qmc.Sobol(d + 1, rng=rng).random_base2(bits)[:pairs] for _ in range(SCRAMBLES)]
+        )
         uniform = np.repeat(uniform.reshape(-1, d + 1), 2, axis=0) + 2.0**-31  # never exactly 0
         edges = np.cumsum(np.outer(self._shares, _WIDTH_SHARES))[:-1]
         which, width = np.divmod(np.searchsorted(edges, uniform[:, 0]), len(_WIDTH_SHARES))

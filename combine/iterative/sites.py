@@ -1,0 +1,102 @@
+"""What an iterative method works on: shards that can infer again, and the prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.errors import InputError
+from combine.gaussian import Gaussian
+from combine.iterative.tilt import Describe, Description, Solver
+from combine.messages import Channel, Evaluate
+from combine.posterior import Posterior
+from combine.reports import Local
+from combine.transforms import Bounds
+from combine.weighted.audit import UNCONFIRMED, Audit
+
+_AUDIT_POINTS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The likelihood in m parts. Everything is on the unbounded scale.
+
+    Attributes:
+        draws: how many to take from each tilted distribution.
+        prior: the prior if it is Gaussian. If not, `prior_shard` stands for it at the centre.
+        solvers: turns the `tilted` option into what a `Tilt` carries.
+        has_density: the shards answer `Evaluate`. Those with local parameters cannot.
+        describer: what a `Describe` carries, if the shards answer it.
+        locals: finds the marginals of any local parameters, from the cavities and the result.
+    """
+
+    channel: Channel
+    names: tuple[str, ...]
+    bounds: Bounds
+    rng: np.random.Generator
+    draws: int
+    solvers: Callable[[Any], Solver]
+    prior: Gaussian | None = None
+    prior_shard: Any = None
+    has_density: bool = False
+    describer: Callable[[Any, Describe], Description] | None = None
+    locals: Callable[[list[Gaussian], Gaussian, np.random.Generator], Local] | None = None
+
+    def __len__(self) -> int:
+        return len(self.channel.labels)
+
+    def describe(self, seed: int, directions: bool = False) -> list[Description]:
+        if self.describer is None:
+            return [Description()] * len(self)
+        seeds = np.random.default_rng(seed).integers(2**63, size=len(self)).tolist()
+        return list(self.channel.ask([Describe(self.describer, s, directions) for s in seeds]))
+
+    def require_density(self, method: str) -> None:
+        if not self.has_density:
+            raise InputError(
+                f"{method} evaluates each shard's density, which is not known once local "
+                "parameters are integrated out. Use ep, sms, snep or a draws-only method."
+            )
+
+    def total_log_density(self, points: Array) -> Array:
+        total = self.bounds.log_jacobian(points)
+        for reply in self.channel.ask([Evaluate(self.bounds.constrain(points))] * len(self)):
+            total += reply.log_density
+        return total
+
+    def audited(
+        self, posterior: Posterior, rng: np.random.Generator, must_confirm: bool = False
+    ) -> Posterior:
+        """Convergence does not make an approximation right, so one more round checks it."""
+        if not (self.has_density and posterior.reliable):
+            return posterior
+        audit = Audit.of(Gaussian.fit(posterior.draws), _AUDIT_POINTS, rng)
+        finding = audit.finding(posterior, self.total_log_density(audit.points), self.names)
+        posterior = replace(
+            posterior,
+            checked=finding != UNCONFIRMED,
+            evaluations=posterior.evaluations + len(self) * len(audit.points),
+        )
+        if finding is None:
+            return posterior
+        told = [
+            f"Independent check points {finding}. The posterior may be far from Gaussian; "
+            "use refine."
+        ]
+        is_caution = finding == UNCONFIRMED and not must_confirm
+        return posterior.noting(cautions=told) if is_caution else posterior.noting(failures=told)
+
+
+def several_modes(descriptions: list[Description], labels: tuple[str, ...]) -> list[str]:
+    return [
+        f"The posterior of {label} has several modes, and this method follows one. Use refine."
+        for description, label in zip(descriptions, labels, strict=True)
+        if len(description.modes) > 1
+    ][:1]
+
+
+def seed_for(*path: int) -> int:
+    """A message's seed depends on the run, the site and its count of updates, and nothing else."""
+    return int(np.random.SeedSequence(path).generate_state(1, np.uint64)[0] >> np.uint64(1))

@@ -1,0 +1,153 @@
+"""From `fit`'s arguments to shards: one table to split, or a file for each shard."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike, fspath
+from os.path import abspath, isfile
+from typing import Any
+
+import numpy as np
+
+from combine import InputError, Method
+from combine.errors import require_count, unknown
+from combine.names import in_natural_order
+from samplers import CustomModel, HierarchicalModel, random_shards, shards_by
+from samplers.models.base import Model
+from samplers.models.hierarchical import Groups
+from samplers.shards.partition import Partition
+from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
+
+_ROWS_PER_SHARD = 500
+_MOST_DEFAULT_SHARDS = 10
+_DEFAULT_GROUP_SHARDS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """`fit`'s arguments about the model and its data, checked against one another."""
+
+    model: CustomModel | HierarchicalModel | None
+    formula: dict[str, Any]
+    shards: int | Sequence[int] | None
+    shard_by: str | None
+    reading: dict[str, str | None]
+    sampling: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        if self.model is None and None in (self.formula["formula"], self.formula["family"]):
+            raise InputError(
+                'Give a formula and a family, as in fit(table, "y ~ x", family="probit"), or a '
+                "`model`."
+            )
+        if self.model is not None and any(given is not None for given in self.formula.values()):
+            raise InputError("`model` replaces formula, family, offset and prior_sd. Remove those.")
+        if not isinstance(self.model, CustomModel | HierarchicalModel | None):
+            raise InputError(
+                "Wrap your functions as model=CustomModel(log_likelihood, log_prior, names)."
+            )
+
+
+def make_shards(
+    table: Any, request: Request, row: Method, backend: Backend, rng: np.random.Generator
+) -> tuple[Shards, list[str]]:
+    """The shards, and notes on what was assumed or left out."""
+    notes: list[str] = []
+    if paths := _shard_files(table, backend):
+        return _from_files(paths, request, row, backend)
+    if isinstance(table, str | PathLike):
+        from combine.readers.table import read_table
+
+        read = read_table(
+            table, encoding=request.reading["encoding"], decimal=request.reading["decimal"]
+        )
+        table, notes = read.frame, list(read.notes)
+    model, table, more = _model(table, request)
+    if row.needs == "log densities":
+        model.require_density()
+    if row.whole_data:
+        partition = {"the full data": np.arange(model.rows)}
+    elif request.shard_by is not None:
+        columns = list(table.keys()) if hasattr(table, "keys") else []
+        if request.shard_by not in columns:
+            raise unknown("column", request.shard_by, columns)
+        partition = shards_by(table[request.shard_by], request.shard_by)
+    else:
+        partition = _at_random(model, request.shards, rng)
+    shards = place_shards(model, partition, backend, target=row.target, **request.sampling)
+    return shards, [*notes, *more]
+
+
+def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str]]:
+    """The model, the rows that went into it, and notes on the others."""
+    if isinstance(request.model, CustomModel):  # missing values are its own business
+        return request.model.given(table), table, ()
+    import pandas as pd
+
+    from samplers.models.formula import regression_from_formula
+
+    try:
+        frame = pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot make a table of this {type(table).__name__} ({error}). "
+            "Give a DataFrame, a dict of equally long columns, or the path of a CSV file."
+        ) from error
+    if request.model is not None:
+        groups = request.model.given(frame)
+        return groups, groups.table, groups.notes
+    needed = [] if request.shard_by is None else [request.shard_by]
+    built = regression_from_formula(frame, **request.formula, also_needs=needed)
+    return built.model, built.table, built.notes
+
+
+def _at_random(
+    model: Model, shards: int | Sequence[int] | None, rng: np.random.Generator
+) -> Partition:
+    """A hierarchical model is dealt out by groups."""
+    if not isinstance(model, Groups):
+        usual = min(max(model.rows // _ROWS_PER_SHARD, 1), _MOST_DEFAULT_SHARDS)
+        return random_shards(model.rows, usual if shards is None else shards, rng)
+    spans = model.spans
+    count = (
+        min(len(spans), _DEFAULT_GROUP_SHARDS)
+        if shards is None
+        else require_count("shards", shards)
+    )
+    if count > len(spans):
+        raise InputError(f"{len(spans):,} groups cannot fill {count:,} shards. Use fewer shards.")
+    return {
+        label: np.concatenate([np.arange(*span) for span in spans[groups]])
+        for label, groups in random_shards(len(spans), count, rng).items()
+    }
+
+
+def _shard_files(table: Any, backend: Backend) -> list[str]:
+    """The files of a list, a folder or a glob. On a cluster, only the workers may have them."""
+    from samplers.shards.files import find_files
+
+    if isinstance(table, list | tuple) and table and isinstance(table[0], str | PathLike):
+        return [abspath(path) for path in table]
+    if not isinstance(table, str | PathLike) or isfile(table):
+        return []
+    found = set(find_files(fspath(table)))
+    if backend.client is not None and not found:
+        found = set().union(*backend.client.run(find_files, fspath(table)).values())
+    return in_natural_order(found)
+
+
+def _from_files(
+    paths: list[str], request: Request, row: Method, backend: Backend
+) -> tuple[Shards, list[str]]:
+    from samplers.shards.files import Recipe, file_shards
+
+    if request.shards is not None or request.shard_by is not None:
+        raise InputError("Each file is a shard. Leave out `shards` and `shard_by`.")
+    if row.whole_data and len(paths) > 1:
+        raise InputError(f"{row.name} needs all the rows in one place. Give them as one table.")
+    recipe = Recipe(request.model.given) if request.model else Recipe(formula=request.formula)
+    model, channel, sizes, notes = file_shards(
+        paths, recipe, row.target, lambda shards: backend.channel(shards, paths), **request.reading
+    )
+    channel.has_gradient = model.has_gradient
+    sampling = checked_sampling(model, row.target, **request.sampling)
+    return Shards(model=model, channel=channel, sizes=tuple(sizes), **sampling), notes
