@@ -46,6 +46,7 @@ def fit(
         family: "probit", "logit", "poisson" or "gaussian".
         model: your own log likelihood and prior, in place of a formula and family.
         shards: how many random shards, a list of their sizes, or a column as for `shard_by`.
+            A hierarchical model takes no sizes.
             By default one for every 500 rows, and at most 10.
         shard_by: a column; each of its values becomes a shard.
         method: a name in `combine.METHODS`, or your own combiner. By default "refine", and

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from experiments import combine_shards
 from experiments.problems import simulated_probit
 from samplers import random_shards
 from samplers.shards import cluster
+from samplers.shards.holding import FileShard
 from samplers.shards.placing import Backend, place_shards
 from subposterior import CustomModel, fit
 
@@ -128,3 +130,13 @@ def test_no_workers_or_no_scheduler_is_an_error_and_not_a_wait(monkeypatch):
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="Cannot reach"):
             fit(TABLE, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}", **GIVEN)
+
+
+def test_a_file_stays_on_the_hosts_that_can_read_it():
+    workers = {"a:1": {"host": "a"}, "a:2": {"host": "a"}, "b:1": {"host": "b"}}
+    two_hosts = SimpleNamespace(
+        scheduler_info=lambda _: {"workers": workers},
+        run=lambda _, paths: {w: [path in ("all", w[0]) for path in paths] for w in workers},
+    )
+    shards = [FileShard(path, len) for path in ("a", "all", "b")]
+    assert cluster.DaskChannel._placed(two_hosts, shards) == [["a"], None, ["b"]]

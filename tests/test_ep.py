@@ -226,6 +226,9 @@ def test_a_posterior_that_no_gaussian_fits_is_unreliable():
         ({"tilted": "nested"}, "Unknown tilted method"),
         ({"project": True}, "Only a regression"),
         ({"project": [X[:10].T] * 4}, "In shard part=1.*outside its `project`"),
+        ({"tied": 2}, "true or false"),
+        ({"checkpoint": "."}, "it is a folder"),
+        ({"checkpoint": True}, "Cannot keep a checkpoint"),
         ({"joint_draws": 5}, "Only a hierarchical model"),
     ],
 )
@@ -322,3 +325,14 @@ def test_a_checkpoint_serves_only_its_own_run(tmp_path):
     with pytest.raises(InputError, match="not a checkpoint"):
         run(checkpoint=path)
     assert path.read_text() == "my notes"
+
+
+def test_a_checkpoint_tells_mirrored_data_and_other_priors_apart(tmp_path):
+    given = {"model": MODEL, "shards": 2, "method": "ep", "tilted": "laplace", "jobs": 1}
+    fit(TABLE, checkpoint=tmp_path / "fit", **given)
+    with pytest.raises(InputError, match="other data"):
+        fit({**TABLE, "y": -Y}, checkpoint=tmp_path / "fit", **given)
+    for _ in range(2):
+        assert_exact(propagate(EXACT, PRIOR, checkpoint=tmp_path / "sites"))
+    with pytest.raises(InputError, match="another prior"):
+        propagate(EXACT, Gaussian.standard(3), checkpoint=tmp_path / "sites")

@@ -61,6 +61,8 @@ def test_the_command_line(run, table):
     [
         ({"formula": "y ~ scale(x)"}, r"part1.csv.*scale\(x\) depends on all the rows"),
         ({"formula": "y ~ I(x - x.mean())"}, "depends on all the rows"),
+        ({"formula": "y ~ I(part - part.min())"}, "depends on all the rows"),
+        ({"formula": "y ~ np.cumsum(days)"}, "depends on all the rows"),
         ({"formula": "y ~ C(wave * 2)"}, "different coefficients"),
         ({"formula": "y ~ z"}, "part1.csv: Unknown column 'z'"),
         ({"shards": 2}, "Each file is a shard"),
@@ -85,6 +87,7 @@ def test_hierarchical_groups_must_not_span_files(tmp_path):
         TABLE[:cut].to_csv(paths[0]), TABLE[cut:].to_csv(paths[1])
         if cut == 30:
             assert len(fit(paths, model=MODEL, jobs=1, rng=0).local.groups) == 12
+    TABLE[32:].assign(g=TABLE["g"].mask(TABLE.index == 50)).to_csv(paths[1])  # now floats
     with pytest.raises(InputError, match="Group '6' is in both"):
         fit(paths, model=MODEL, jobs=1)
 

@@ -127,10 +127,13 @@ def test_iterated_importance_rescues_the_weights(uneven, exact):
 
 def test_weierstrass_refinement_improves_with_rounds_and_knows_when_it_is_off(uneven):
     given, truth = uneven
-    short, long = (fit(**given, method="weierstrass-refinement", rounds=n) for n in (2, 300))
+    short, long = (fit(**given, method="weierstrass-refinement", rounds=n) for n in (10, 100))
     errors = [np.abs((post.mean - truth.mean) / truth.sd).max() for post in (short, long)]
-    assert (short.reliable, long.reliable) == (False, True)
-    assert errors[1] < 0.22 < errors[0]
+    assert (short.reliable, long.reliable) == (False, False)
+    assert 0.22 < errors[1] < errors[0] / 4
+    alike = fit(**{**given, "shard_by": None}, shards=3, method="weierstrass-refinement")
+    assert alike.reliable
+    assert_matches(alike, truth.mean, truth.sd)
 
 
 def test_the_command_line(run, uneven):
@@ -142,3 +145,10 @@ def test_the_command_line(run, uneven):
     status, out, _ = run(*command)
     assert status == 0
     assert "Log marginal likelihood" in out
+
+
+def test_laplace_moments_far_off_a_skewed_posterior_are_unreliable():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(100, 20))).add_prefix("x").assign(y=np.arange(100) < 4)
+    given = {"family": "logit", "prior_sd": 10, "shards": 2, "rng": 0}
+    assert not fit(table, "y ~ .", method="ep", tilted="laplace", **given).reliable

@@ -1,6 +1,7 @@
 """An iterative method's state after its latest round, in one .npz file without pickles."""
 
 import json
+import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
@@ -43,6 +44,8 @@ class Checkpoint:
         descriptions: Sequence[Description],
         channel: Channel,
     ) -> "Checkpoint":
+        if path is not None:
+            _check_path(path)
         plain = json.loads(json.dumps(dict(settings), default=_described))
         marks = [list(description.mark) for description in descriptions]
         counts = channel.rounds, channel.bytes_moved
@@ -61,7 +64,6 @@ class Checkpoint:
             "bytes_moved": self.channel.bytes_moved - self.counts[1],
             "state": _encoded(state, arrays),
         }
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
@@ -96,6 +98,19 @@ class Checkpoint:
             header["marks"], self.marks, rtol=1e-7, atol=1e-4
         ):
             raise InputError(f"The run in {self.path} had other data or another model. {_RESTART}")
+
+
+def _check_path(path: Any) -> None:
+    """Find out before the work that it could not be saved."""
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=Path(path).parent).close()
+        if Path(path).is_dir():
+            raise OSError("it is a folder")
+    except (OSError, TypeError) as error:
+        raise InputError(
+            f"Cannot keep a checkpoint at {path!r} ({error}). Give a file's path."
+        ) from error
 
 
 def _described(value: object) -> object:

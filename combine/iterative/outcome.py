@@ -42,7 +42,13 @@ def outcome(run: Propagation, progress: Progress, answer: Natural, bias: float =
         if sites.locals
         else None,
     )
-    return sites.audited(posterior.noting(failures=failures), rng)
+    # These move the fixed point away from EP's, and by any amount.
+    is_rough = settings.tilted == "laplace" or settings.tied or settings.negative_sites == "repair"
+    biased = ["`tied` and repaired sites bias the result, and here no audit can say by how much."]
+    posterior = posterior.noting(
+        failures=failures, cautions=biased * (is_rough and not sites.has_density)
+    )
+    return sites.audited(posterior, rng, must_confirm=is_rough)
 
 
 def _cavities(run: Propagation) -> list[Gaussian]:

@@ -80,6 +80,7 @@ class Propagation:
         self.state = State(1.0 if is_informed else 0.5, [0] * n, [None] * n, [None] * n, [None] * n)
         fixed = {key: value for key, value in vars(settings).items() if key not in _MAY_CHANGE}
         fixed |= {**identity, "seed": self.seed, "draws": sites.draws, "names": sites.names}
+        fixed["prior"] = sites.prior and [f"{x:.6g}" for x in (*sites.prior.mean, *sites.prior.sd)]
         self._checkpoint = Checkpoint.at(
             settings.checkpoint, fixed, self.descriptions, sites.channel
         )
@@ -96,8 +97,6 @@ class Propagation:
         if saved := self._checkpoint.load():
             self.frame, self.state = saved["frame"], State(**saved["state"])
             self.approximation = replace(self.approximation, **saved["approximation"])
-        else:
-            self._save()  # a path that cannot be written fails now
         if not self._is_over():
             self.begin_round()
             if self.settings.schedule == "asynchronous":

@@ -58,6 +58,7 @@ def propagate(
     names = default_names(len(prior.mean)) if names is None else checked_names(names)
     if len(names) != len(prior.mean) or not sites:
         raise InputError(f"Give at least one site, and {len(prior.mean)} names as the prior has.")
+    rng = 0 if rng is None and options.get("checkpoint") else rng
     labels = [f"site {k}" for k in range(len(sites))]
     channel = Channel(checked_functions("sites", sites, labels), labels)
     problem = Sites(

@@ -43,6 +43,12 @@ class Settings:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise unknown(name, getattr(self, name), choices)
+        for name in ("reuse", "tied", "pooled", "project"):
+            value = getattr(self, name)
+            if not isinstance(value, bool) and not (
+                name == "project" and hasattr(value, "__len__")
+            ):
+                raise InputError(f"{name} must be true or false, not {value!r}.")
         require_count("max_rounds", self.max_rounds)
         for name in ("power", "tolerance"):
             value = getattr(self, name)

@@ -24,7 +24,10 @@ def laplace_moments(target: TiltedDensity, rng: np.random.Generator) -> Tilted:
     if target.log_density(tries[:1])[0] == -np.inf:
         tries = tries[target.log_density(tries) > -np.inf]
     if not len(tries):
-        raise InputError("the likelihood is zero wherever the cavity is not. Declare `bounds`.")
+        raise InputError(
+            "the likelihood is zero wherever the cavity is not. If its support "
+            "depends on the data, no Gaussian will do: use refine."
+        )
     fit, d = Gaussian(tries[0], target.guess.root), tries.shape[1]
     for _ in range(_MOST_STEPS):
         around = fit.colour(_SPAN * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)]))

@@ -72,9 +72,7 @@ def regression_from_formula(
 
     matrices = _matrices(parsed, data, formula)
     if levels is not None:
-        _require_row_by_row(
-            matrices, _matrices(parsed, data[: min(-(-len(data) // 2), 200)], formula)
-        )
+        _require_row_by_row(matrices, parsed, data, formula)
     if matrices.lhs.shape[1] != 1:
         raise InputError(f"The response {response_name!r} must be one column of numbers.")
     offsets = [name for name in matrices.rhs.columns if _is_offset(name)]
@@ -102,11 +100,19 @@ def _matrices(parsed: Any, data: pd.DataFrame, formula: str) -> Any:
         return parsed.get_model_matrix(data, na_action="ignore", context={"offset": np.asarray})
 
 
-def _require_row_by_row(whole: Any, top: Any) -> None:
-    """A term such as scale(x) would mean something else in each file."""
-    for full, part in ((whole.lhs, top.lhs), (whole.rhs, top.rhs)):
+def _require_row_by_row(whole: Any, parsed: Any, data: pd.DataFrame, formula: str) -> None:
+    """A term such as scale(x) would mean something else in each file.
+
+    So some rows must come out the same in another order, and after two that outlie them all.
+    """
+    rows = np.arange(len(data))[:: -(len(data) // 100 + 1)]
+    probe = data.iloc[[0, 0, *rows]].reset_index(drop=True)
+    for name, column in data.select_dtypes("float").items():
+        probe.loc[[0, 1], name] = [column.min() - 1, column.max() + 2]
+    again = _matrices(parsed, probe, formula)
+    for full, part in ((whole.lhs, again.lhs), (whole.rhs, again.rhs)):
         for name in part.columns.intersection(full.columns):
-            if not np.allclose(part[name], full[name][: len(part)], 1e-12, 0, equal_nan=True):
+            if not np.allclose(part[name][2:], full[name].iloc[rows], 1e-12, 0, equal_nan=True):
                 raise InputError(
                     f"the term {name} depends on all the rows, which no one holds. Write it with "
                     "fixed numbers, such as I((x - 50) / 10)."

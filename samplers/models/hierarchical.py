@@ -74,6 +74,8 @@ class HierarchicalModel:
                 f"Column {self.columns[j]!r} is {data[i, j]} in {labels[i]}. Correct it."
             )
         codes, levels = pd.factorize(table[self.group], sort=True)
+        # A gap in a column of whole numbers makes floats of them.
+        levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
         order = np.argsort(codes, kind="stable")
         groups = np.array(list(map(str, levels)))[codes[order]]
         model = Groups(self, data[order], groups, table.iloc[order], tuple(notes))

@@ -72,8 +72,11 @@ def _by_nuts(shard: Groups, request: Tilt) -> Tilted:
 def describe(shard: Model, request: Describe) -> Description:
     if isinstance(shard, Groups):
         prior = shard.gaussian_prior
-        local = shard.spec.local_start(prior.mean) + 0.1
-        height = sum(shard.at(prior.mean, local, span)[0] for span in shard.spans)
+        local = shard.spec.local_start(prior.mean)
+        height = sum(  # with other locals in each group, so that it tells rows' groups apart
+            shard.at(prior.mean, local + np.cos(g) / 10, span)[0]
+            for g, span in enumerate(shard.spans)
+        )
         return Description(mark=(shard.rows, height, float(prior.log_density(prior.sd))))
     try:
         modes = shard.approximations(generator(request.seed))
@@ -82,5 +85,6 @@ def describe(shard: Model, request: Describe) -> Description:
             raise
         modes = [error.stand_in]
     height = float(Unbounded(shard).log_density(modes[0].mean[None])[0])
+    place = np.concatenate([modes[0].mean / modes[0].sd, np.log(modes[0].sd)])
     directions = shard.directions if request.directions else None
-    return Description(tuple(modes), directions, (shard.rows, height))
+    return Description(tuple(modes), directions, (shard.rows, height, *place.tolist()))
