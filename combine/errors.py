@@ -1,8 +1,9 @@
 """The error raised for input that the caller can put right."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -29,3 +30,12 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_format(header: Mapping[str, Any], name: str, version: int, path: object) -> None:
+    """Refuse a stored file of another format or version."""
+    if (header["format"], header["version"]) != (name, version):
+        raise InputError(
+            f"{path} has format {header['format']} version {header['version']}; this release "
+            f"reads {name} version {version}. Upgrade subposterior."
+        )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from combine.errors import InputError
+from combine.errors import InputError, require_format
 from combine.layout import Layout
 from combine.posterior import Posterior
 from combine.reports import Local, RoundReport, ShardReport
@@ -34,11 +34,7 @@ def load(path: str | PathLike[str]) -> Posterior:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
-            if (header["format"], header["version"]) != (FORMAT, VERSION):
-                raise InputError(
-                    f"{path} has format {header['format']} version {header['version']}; this "
-                    f"release reads {FORMAT} version {VERSION}. Upgrade subposterior."
-                )
+            require_format(header, FORMAT, VERSION, path)
             fields = _with_tuples(header["posterior"])
             fields["layout"] = Layout(**_with_tuples(fields["layout"]))
             fields["shards"] = tuple(ShardReport(**shard) for shard in fields["shards"])

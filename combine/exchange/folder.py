@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from combine.arrays import Array
-from combine.errors import InputError
+from combine.errors import InputError, require_format
 from combine.writing import replacing
 
 FORMAT = "subposterior.exchange"
@@ -109,11 +109,7 @@ class Folder:
 def _read_manifest(path: Path) -> dict[str, Any]:
     try:
         stored = json.loads(path.read_text("utf-8-sig"))
-        if (stored["format"], stored["version"]) != (FORMAT, VERSION):
-            raise InputError(
-                f"{path} has format {stored['format']} version {stored['version']}; this release "
-                f"reads {FORMAT} version {VERSION}. Upgrade subposterior."
-            )
+        require_format(stored, FORMAT, VERSION, path)
         if not (isinstance(stored["seed"], int) and all(site["draws"] for site in stored["sites"])):
             raise ValueError
     except InputError:

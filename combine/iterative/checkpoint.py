@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from combine.errors import InputError
+from combine.errors import InputError, require_format
 from combine.gaussian import Gaussian
 from combine.iterative.natural import Factor, Natural
 from combine.iterative.stopping import Sweep
@@ -86,11 +86,7 @@ class Checkpoint:
             ) from error
 
     def _check(self, header: Mapping[str, Any]) -> None:
-        if (header["format"], header["version"]) != (FORMAT, VERSION):
-            raise InputError(
-                f"{self.path} has format {header['format']} version {header['version']}; this "
-                f"release reads {FORMAT} version {VERSION}. Upgrade subposterior."
-            )
+        require_format(header, FORMAT, VERSION, self.path)
         for key, value in self.settings.items():
             if header["settings"].get(key, value) != value:
                 raise InputError(f"The run in {self.path} had another {key}. {_RESTART}")
