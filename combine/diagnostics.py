@@ -9,6 +9,7 @@ from combine.errors import InputError
 
 PARETO_LIMIT = 0.7
 LEAST_ESS = 100
+SPLIT_RHAT_LIMIT = 1.1
 DIVERGENCE_LIMIT = 1e-3  # for each draw
 # Pareto k ignores scale, so it can call a ripple on nearly equal weights a heavy tail.
 FLAT_WEIGHT = 5.0

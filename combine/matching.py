@@ -112,10 +112,8 @@ def match(
 def _all_named(
     parts: list[Draws], labels: Sequence[str], wanted: tuple[str, ...] | None
 ) -> list[Draws]:
-    if wanted is not None and not any(
-        NameIndex(default_names(len(wanted))).find(n) for n in wanted
-    ):
-        numbered = default_names(len(wanted))  # as pandas labels an array's columns
+    numbered = default_names(len(wanted or ()))  # as pandas labels an array's columns
+    if wanted is not None and not any(map(NameIndex(numbered).find, wanted)):
         parts = [replace(part, names=None) if part.names == numbered else part for part in parts]
     bare = [k for k, part in enumerate(parts) if part.names is None]
     known = {part.names: label for part, label in zip(parts, labels, strict=True) if part.names}

@@ -6,13 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from combine.diagnostics import DIVERGENCE_LIMIT, split_rhat
+from combine.diagnostics import DIVERGENCE_LIMIT, SPLIT_RHAT_LIMIT, split_rhat
 from combine.draws import Draws
 from combine.gaussian import Gaussian
 from combine.matching import Matched
 from combine.names import how_to_exclude, listed, variable_of
 
-_RHAT_LIMIT = 1.1
 _MOST_DRAWS = 1000
 _GENERATED = re.compile(r"log_?lik\w*|y_?(rep|pred|sim|new|hat)", re.I)
 
@@ -38,7 +37,7 @@ def _halves(part: Draws) -> np.ndarray | None:
 
 
 def _unmixed(given: Matched) -> list[str]:
-    worst, where = _RHAT_LIMIT, None
+    worst, where = SPLIT_RHAT_LIMIT, None
     for part, label in zip(given.parts, given.labels, strict=True):
         if (pieces := _halves(part)) is not None and (rhat := split_rhat(pieces)).max() > worst:
             worst, where = rhat.max(), f"{given.names[rhat.argmax()]!r} in {label}"

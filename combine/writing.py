@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -24,6 +25,12 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def make_writable_folder(folder: Path) -> None:
+    """Raises OSError now, and not after the work, if files could not be saved there."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
 
 
 def as_cell(name: str) -> str:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from combine import InputError, Posterior, Waiting
 from combine.summary import printable
-from combine.writing import write_csv
+from combine.writing import make_writable_folder, write_csv
 
 
 def as_json(posterior: Posterior) -> str:
@@ -33,8 +32,7 @@ def as_json(posterior: Posterior) -> str:
 def prepare_folder(folder: Path) -> None:
     """Find out before the work, not after it, that its results could not be saved."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        make_writable_folder(folder)
     except OSError as error:
         raise InputError(
             f"Cannot write to the folder {folder}: {error.strerror}. Choose another --out."

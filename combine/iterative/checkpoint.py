@@ -1,7 +1,6 @@
 """An iterative method's state after its latest round, in one .npz file without pickles."""
 
 import json
-import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
@@ -18,7 +17,7 @@ from combine.iterative.stopping import Sweep
 from combine.iterative.tilt import Description, Tilted
 from combine.messages import Channel
 from combine.reports import RoundReport
-from combine.writing import replacing
+from combine.writing import make_writable_folder, replacing
 
 FORMAT = "subposterior.checkpoint"
 VERSION = 1
@@ -99,8 +98,7 @@ class Checkpoint:
 def _check_path(path: Any) -> None:
     """Find out before the work that it could not be saved."""
     try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=Path(path).parent).close()
+        make_writable_folder(Path(path).parent)
         if Path(path).is_dir():
             raise OSError("it is a folder")
     except (OSError, TypeError) as error:

@@ -153,7 +153,7 @@ class Propagation:
                 messages[k] = self.message(k, question)
             else:
                 tilted = answer(question.tilt, self.sites.prior_shard, "the prior")
-                updates[k] = Propagation.update(self, k, question, replace(tilted, evaluations=0))
+                updates[k] = self.update(k, question, replace(tilted, evaluations=0))
         for k, reply in zip(messages, self.sites.channel.ask(messages), strict=True):
             updates[k] = self.update(k, questions[k], reply)
         self._apply(updates)

@@ -5,7 +5,7 @@ The chains are carried over as standard scores, so they follow the distribution 
 
 import numpy as np
 
-from combine.diagnostics import DIVERGENCE_LIMIT, split_rhat
+from combine.diagnostics import DIVERGENCE_LIMIT, SPLIT_RHAT_LIMIT, split_rhat
 from combine.gaussian import Gaussian
 from combine.iterative.tilt import Tilted
 from samplers.approximate.tilted import laplace_moments
@@ -14,7 +14,6 @@ from samplers.mcmc.ensemble import run_emcee, walkers_for
 from samplers.mcmc.hmc import State, Tuning, run_hmc, warm_up
 from samplers.models.tilted import TiltedDensity
 
-_RHAT_LIMIT = 1.1
 _LEAST_LENGTH = 60
 
 
@@ -60,4 +59,4 @@ def trouble_in(chains: np.ndarray, divergences: int = 0) -> str:
     rhat = split_rhat(chains[:, : 2 * half].reshape(-1, half, chains.shape[2])).max()
     if divergences > DIVERGENCE_LIMIT * chains.shape[0] * chains.shape[1]:
         return f"{divergences} trajectories diverged"
-    return f"R-hat is {rhat:.2f}" if rhat > _RHAT_LIMIT else ""
+    return f"R-hat is {rhat:.2f}" if rhat > SPLIT_RHAT_LIMIT else ""

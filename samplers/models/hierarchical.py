@@ -6,6 +6,7 @@ it is a model of the shared parameters that can be sampled but not evaluated.
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -121,7 +122,7 @@ class Groups(Model):
     def gaussian_prior(self) -> Gaussian:
         return Gaussian(self.spec.prior.mean, self.spec.prior.root / np.sqrt(self.prior_share))
 
-    @property
+    @cached_property
     def spans(self) -> np.ndarray:
         """(groups, 2): where each one's rows start and stop."""
         starts = np.flatnonzero(np.r_[True, self.groups[1:] != self.groups[:-1]])

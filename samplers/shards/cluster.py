@@ -93,12 +93,10 @@ class DaskChannel(Channel):
         super().__init__(shards, labels, progress=progress)
         self._client, self._places = client, self._placed(client, shards)
         self.width = sum(client.nthreads().values())
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # that is the scheduler's copy
-            self._held = [
-                self._submit(k, _load, pickled(shard), label)
-                for k, (shard, label) in enumerate(zip(shards, labels, strict=True))
-            ]
+        self._held = [
+            self._submit(k, _load, pickled(shard), label)
+            for k, (shard, label) in enumerate(zip(shards, labels, strict=True))
+        ]
 
     @staticmethod
     def _placed(client: Any, shards: Sequence[Holding]) -> list[list[str] | None]:
@@ -117,15 +115,15 @@ class DaskChannel(Channel):
 
     def _submit(self, k: int, function: Any, *arguments: Any) -> Any:
         key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-        return self._client.submit(function, *arguments, key=key, workers=self._places[k])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # that is the scheduler's copy
+            return self._client.submit(function, *arguments, key=key, workers=self._places[k])
 
     def _deliver(self, messages: Mapping[int, Message[Reply]]) -> Iterator[Reply]:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            futures = {
-                k: self._submit(k, _answer, pickled(message), self._held[k], self.labels[k])
-                for k, message in messages.items()
-            }
+        futures = {
+            k: self._submit(k, _answer, pickled(message), self._held[k], self.labels[k])
+            for k, message in messages.items()
+        }
         for k in messages:
             yield self._result(k, futures.pop(k))
 
