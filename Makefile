@@ -24,7 +24,10 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.reuse
 	$(BIN)/python -m benchmarks.hierarchical
 	$(BIN)/python -m benchmarks.shard_files
-	$(if $(COVERTYPE),$(BIN)/python -m benchmarks.covertype $(COVERTYPE))
+	$(BIN)/python -m benchmarks.potentials
+	$(BIN)/python -m benchmarks.factorised
+	$(if $(DATA),$(BIN)/python -m benchmarks.covertype $(DATA)/covtype_first12000.csv.gz)
+	$(if $(DATA),$(BIN)/python -m benchmarks.glm_ep $(DATA))
 
 clean:
 	rm -rf $(VENV) build dist subposterior-demo

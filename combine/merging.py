@@ -75,6 +75,8 @@ def merge(
             f"{row.name} has each subset sample again, so draws are not enough. Use it through "
             "`fit`, or give combine.propagate a function that samples each subset."
         )
+    if row.needs == "the whole model":
+        raise InputError(f"{row.name} works on a model and its data, not on draws. Use `fit`.")
     row.check_options(options)
     row.check_target(target, has_prior=prior is not None)
     if exchange is not None and row.needs == "draws" and isinstance(method, str):

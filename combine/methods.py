@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from types import MappingProxyType
-from typing import Literal
+from typing import Final, Literal
 
 from combine.errors import InputError, unknown
 from combine.iterative.ep import ep, sms
@@ -23,6 +23,7 @@ from combine.weighted.baselines import global1, global2
 from combine.weighted.liu import method1, method2
 from combine.weighted.multiple_is import multiple_is
 from combine.weighted.refine import refine
+from combine.whole import glm_ep, laplace, variational
 
 Combiner = Callable[..., Posterior]
 """A function of `Subsets`, or of `Sites` if it needs inference, and keyword options."""
@@ -42,7 +43,7 @@ class Method:
 
     name: str
     function: Combiner
-    needs: Literal["draws", "log densities", "inference"]
+    needs: Literal["draws", "log densities", "inference", "the whole model"]
     description: str
     target: Literal["fractional", "inflated"] = "fractional"
     whole_data: bool = False
@@ -94,6 +95,7 @@ class Method:
             )
 
 
+_WHOLE: Final = "the whole model"
 _ROWS = (
     Method("average", average, "draws", "plain average of one draw from each subset"),
     Method("consensus", consensus, "draws", "precision-weighted average (Scott et al.)"),
@@ -124,6 +126,9 @@ _ROWS = (
     ),
     Method("global1", global1, "draws", "full-data MCMC", whole_data=True),
     Method("global2", global2, "log densities", "full-data MCMC, reweighted", whole_data=True),
+    Method("laplace", laplace, _WHOLE, "the mode and its curvature", whole_data=True),
+    Method("variational", variational, _WHOLE, "full-covariance Gaussian fit", whole_data=True),
+    Method("glm-ep", glm_ep, _WHOLE, "EP with a site for each row (Seeger)", whole_data=True),
 )
 METHODS: Mapping[str, Method] = MappingProxyType({row.name: row for row in _ROWS})
 

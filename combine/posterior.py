@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_UNWEIGHTED_ESS = 20
+LEAST_GAUSSIAN_DRAWS = 4000
+"""How many draws stand for a deterministic approximation."""
 
 
 def sparseness(ess: float) -> dict[str, Any]:
@@ -53,7 +55,9 @@ class Posterior:
         error_floor: least standard error of each mean, in sds, from noise the draws do not show.
         prior, shards: filled in by `fit`.
         history, evaluations: an iterative method's rounds, and its likelihood evaluations.
-        log_evidence: EP's log marginal likelihood, where its tilted method gives normalisers.
+        sweeps: passes of a whole-model method over the rows.
+        log_evidence: the log marginal likelihood, from the methods that approximate it.
+        loo: from glm-ep, each row's log predictive density given all the others.
         local: a hierarchical model's local parameters.
     """
 
@@ -76,10 +80,15 @@ class Posterior:
     evaluations: int = 0
     log_evidence: float | None = None
     local: Local | None = None
+    sweeps: int = 0
+    loo: Array | None = None
+    predictor: "Callable[[Posterior, Any], pd.DataFrame] | None" = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "draws", frozen(np.array(self.draws)))
         object.__setattr__(self, "weights", frozen(np.array(self.weights)))
+        if self.loo is not None:
+            object.__setattr__(self, "loo", frozen(np.array(self.loo)))
 
     @classmethod
     def from_draws(cls, draws: ArrayLike) -> "Posterior":
@@ -200,6 +209,16 @@ class Posterior:
     def equally_weighted(self, rng: Seed = 0) -> Array:
         """The draws themselves if their weights are equal, else a resample of as many."""
         return self.draws if np.ptp(self.weights) == 0 else self.resample(rng=rng)
+
+    def predict(self, table: Any) -> "pd.DataFrame":
+        """For each new row: its linear predictor, the expected response with a 95% interval and,
+        if the table has the response, its log predictive density."""
+        if self.predictor is None:
+            raise InputError(
+                "Only the result of fitting a formula to one table can predict. A saved file does "
+                "not keep the formula, since that can run code: fit again, or use `expect`."
+            )
+        return self.predictor(self, table)
 
     def summary(self) -> Summary:
         """The table of estimates and the verdict, for printing."""

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from os import PathLike
 from typing import Any
 
@@ -19,8 +19,10 @@ VERSION = 1
 
 
 def save(posterior: Posterior, path: str | PathLike[str]) -> None:
-    fields = asdict(posterior)
-    arrays = {name: fields.pop(name) for name in ("draws", "weights")}
+    fields = asdict(replace(posterior, predictor=None))
+    del fields["predictor"]
+    arrays = {name: fields.pop(name) for name in ("draws", "weights", "loo")}
+    arrays = {name: values for name, values in arrays.items() if values is not None}
     for name, value in list((fields["local"] or {}).items()):
         if isinstance(value, np.ndarray):
             arrays[f"local.{name}"] = fields["local"].pop(name)
@@ -42,7 +44,10 @@ def load(path: str | PathLike[str]) -> Posterior:
             if fields["local"]:
                 arrays = {name[6:]: archive[name] for name in archive if name.startswith("local.")}
                 fields["local"] = Local(**_with_tuples(fields["local"]), **arrays)
-            return Posterior(draws=archive["draws"], weights=archive["weights"], **fields)
+            arrays = {
+                name: archive[name] for name in ("draws", "weights", "loo") if name in archive
+            }
+            return Posterior(**arrays, **fields, predictor=None)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:

@@ -74,7 +74,8 @@ class Summary:
 
     @property
     def verdict(self) -> str:
-        if self.status == "unchecked" and self.posterior.history:
+        post = self.posterior
+        if self.status == "unchecked" and (post.history or post.sweeps or post.evaluations):
             return (
                 "Verdict: unchecked. It converged, but was not checked against the exact posterior."
             )
@@ -96,6 +97,8 @@ class Summary:
             facts.append("even weights" if even else f"Pareto k {post.pareto_k:.2f}")
         if post.history:
             facts.append(f"{len(post.history)} round{'s' * (len(post.history) > 1)} of updates")
+        elif post.sweeps:
+            facts.append(f"{post.sweeps} sweep{'s' * (post.sweeps > 1)} over the rows")
         elif post.rounds:
             facts.append(f"{post.rounds} evaluation round{'s' * (post.rounds > 1)}")
         lines = [f"Method: {post.method or 'unnamed'}; {', '.join(facts)}"]
@@ -109,6 +112,8 @@ class Summary:
             )
         if post.log_evidence is not None:
             lines.append(f"Log marginal likelihood: {post.log_evidence:.2f}")
+        if post.loo is not None:
+            lines.append(f"Leave-one-out log predictive density: {post.loo.sum():.2f}")
         if post.local:
             lines.append(f"Local parameters of {len(post.local.groups):,} groups are in `.local`.")
         if post.prior:

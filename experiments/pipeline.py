@@ -1,16 +1,22 @@
 """From shards to a posterior: sample them if need be, combine, and attach the diagnostics."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from combine import InputError, Method, Posterior, merge
+from numpy.random import Generator
+
+from combine import METHODS, Gaussian, InputError, Method, Posterior, merge
 from combine.arrays import Seed, generator
-from combine.errors import require_count
+from combine.errors import require_count, unknown
 from combine.iterative.running import run_iterative
 from combine.methods import Combiner, find_method
+from combine.weighted.refine.unsampled import refine_from
 from samplers import SampledShards
-from samplers.models.base import Model
+from samplers.models.base import Model, Unbounded
 from samplers.shards.placing import Shards
+
+_STARTS = ("glm-ep", "laplace", "variational")
 
 
 def method_for(
@@ -18,8 +24,7 @@ def method_for(
 ) -> Method:
     """The row for `method`. The default is refine, or ep where that cannot be used."""
     row = find_method(method or ("refine" if model.has_density else "ep"), True, target)
-    if row.needs == "log densities":
-        model.require_density()
+    model.require_suited(row)
     return row
 
 
@@ -44,10 +49,18 @@ def combine_shards(
         if row.needs == "inference":
             row.check_target(shards.target, has_prior=False)
             posterior = Shards.annotate(shards, run_iterative(row, shards.sites(rng), options), row)
+        elif row.needs == "the whole model":
+            row.check_options(options)
+            posterior = row.function(partial(shards.approximate, row.name, rng), **options)
+            posterior = Shards.annotate(shards, posterior, row)
+        elif row.name == "refine" and _names_a_method(options.get("start")):
+            row.check_options(options)
+            posterior = Shards.annotate(shards, _refine_unsampled(shards, rng, options), row)
         else:
             shards = shards if isinstance(shards, SampledShards) else SampledShards.of(shards, rng)
             if row.name == "refine" and shards.model.rival_modes:
-                options.setdefault("start", shards.model.rival_modes)
+                given = options.get("start", "product")
+                options["start"] = shards.model.rival_modes if given == "product" else given
             posterior = shards.annotate(merge(**shards.inputs, method=row, rng=rng, **options), row)
         if not joint_draws:
             return posterior
@@ -56,3 +69,27 @@ def combine_shards(
         joint = conditional_draws(shards.channel, posterior.resample(joint_draws, rng), rng)
     local = replace(posterior.local or joint, draws=joint.draws, shared=joint.shared)
     return replace(posterior, local=local)
+
+
+def _names_a_method(start: object) -> bool:
+    return isinstance(start, str) and start != "product"
+
+
+def _refine_unsampled(shards: Shards, rng: Generator, options: dict[str, Any]) -> Posterior:
+    """From a deterministic approximation. Of shards that are files, it is found by EP over them."""
+    from samplers.approximate.whole import starting_gaussian
+
+    model, method, bounds = shards.model, options["start"], Unbounded(shards.model).bounds
+    if method not in _STARTS:
+        raise unknown("start", method, ["product", *_STARTS])
+    METHODS["refine"].check_target(shards.target, has_prior=False)
+    if model.rows:
+        start = starting_gaussian(model, method, rng)
+    else:
+        start = Gaussian.fit(METHODS["ep"].function(shards.sites(rng), tilted=method).draws)
+    posterior = refine_from(start, shards.channel, model.names, bounds, rng, options)
+    if model.rival_modes:
+        return posterior.noting(failures=["This start follows one of several modes. Leave it out."])
+    unseen = ["No shard sampled, so no other mode was looked for."]
+    may_have_more = not (model.potentials and all(p.log_concave for p in model.potentials))
+    return posterior.noting(cautions=unseen * may_have_more)

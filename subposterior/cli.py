@@ -44,7 +44,10 @@ def fit_command(
         typer.Argument(help="A delimited table with a header; or several, or a folder, as shards."),
     ],
     formula: Annotated[str, typer.Option(help='Such as "y ~ a + log(b) + offset(log(days))".')],
-    family: Annotated[str, typer.Option(help=f"One of: {', '.join(FAMILIES)}.")],
+    family: Annotated[
+        str,
+        typer.Option(help=f"One of: {', '.join(FAMILIES)}. Some take arguments: quantile(0.9)."),
+    ],
     shards: Annotated[
         int | None, typer.Option(help="Random shards. [default: one per 500 rows, at most 10]")
     ] = None,
@@ -55,8 +58,11 @@ def fit_command(
         float | None, typer.Option(help="N(0, S^2) on every coefficient. [default: weak, scaled]")
     ] = None,
     offset: Annotated[str | None, typer.Option(help="A column added to the predictor.")] = None,
+    trials: Annotated[str | None, typer.Option(help="A column of binomial trials.")] = None,
     draws: DrawsOption = 2000,
-    sampler: Annotated[str, typer.Option(help="hmc or emcee.")] = "hmc",
+    sampler: Annotated[
+        str | None, typer.Option(help="hmc or emcee. [default: hmc if it can]")
+    ] = None,
     jobs: JobsOption = None,
     scheduler: Annotated[
         str | None, typer.Option(help="A Dask scheduler's address, to run the shards there.")
@@ -78,7 +84,7 @@ def fit_command(
         output.prepare_folder(out)
     posterior = fit(
         data[0] if len(data) == 1 else data, formula, scheduler=scheduler,
-        family=family, shards=shards, shard_by=shard_by, method=method,
+        family=family, shards=shards, shard_by=shard_by, method=method, trials=trials,
         prior_sd=prior_sd, offset=offset, draws=draws, sampler=sampler, jobs=jobs, rng=seed,
         progress=True, encoding=encoding, decimal=decimal, **options,
     )  # fmt: skip

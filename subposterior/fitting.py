@@ -1,13 +1,15 @@
 """`fit`: table -> shards -> local draws -> combiner -> Posterior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from combine import InputError, Method, Posterior
 from combine.arrays import Seed, generator
 from combine.methods import Combiner, find_method
 from experiments import combine_shards
-from samplers import CustomModel, HierarchicalModel
+from samplers import CustomModel, HierarchicalModel, LinearModel
+from samplers.potentials import Potential
 from samplers.shards.cluster import connected
 from samplers.shards.placing import Backend
 from subposterior.progress import progress_bars
@@ -18,13 +20,14 @@ def fit(
     table: Any,
     formula: str | None = None,
     *,
-    family: str | None = None,
+    family: str | Potential | None = None,
     model: CustomModel | HierarchicalModel | None = None,
     shards: int | Sequence[int] | str | None = None,
     shard_by: str | None = None,
     method: str | Method | Combiner | None = None,
     prior_sd: float | None = None,
     offset: str | None = None,
+    trials: str | None = None,
     draws: int = 2000,
     sampler: str | None = None,
     jobs: int | None = None,
@@ -41,9 +44,11 @@ def fit(
     Args:
         table: a DataFrame, a dict of columns, or the path of a delimited text file. With `model`,
             also an array whose first axis is the rows. Or a list, folder or glob of files:
-            each is then a shard, which only its worker reads.
+            each is then a shard, which only its worker reads. Or a `LinearModel`, which holds
+            its own rows.
         formula: such as "y ~ a + log(b) + C(c) + offset(log(days))". It can run Python code.
-        family: "probit", "logit", "poisson" or "gaussian".
+        family: a name in `samplers.potentials.FAMILIES`, perhaps with arguments, such as "probit"
+            or "quantile(0.9)"; or a potential.
         model: your own log likelihood and prior, in place of a formula and family.
         shards: how many random shards, a list of their sizes, or a column as for `shard_by`.
             A hierarchical model takes no sizes.
@@ -54,6 +59,7 @@ def fit(
         prior_sd: N(0, prior_sd^2) on every coefficient. By default the prior is weakly
             informative and scaled to the data; the summary prints it.
         offset: a column to add to the linear predictor.
+        trials: for a binomial response, the column of its numbers of trials.
         draws: from each shard.
         sampler: "hmc" or "emcee". By default HMC, if the model has a gradient.
         jobs: shards run at a time; by default one for each core. The result does not depend on it.
@@ -72,9 +78,17 @@ def fit(
     row.check_options(options)
     if shards is not None and shard_by is not None:
         raise InputError("Give either a number of shards or a column to shard by, not both.")
+    if isinstance(model, LinearModel) or (isinstance(table, LinearModel) and model is not None):
+        raise InputError("A LinearModel holds its own rows. Give it alone: fit(model, ...).")
     request = Request(
-        model=model,
-        formula={"formula": formula, "family": family, "offset": offset, "prior_sd": prior_sd},
+        model=table if isinstance(table, LinearModel) else model,
+        formula={
+            "formula": formula,
+            "family": family,
+            "offset": offset,
+            "trials": trials,
+            "prior_sd": prior_sd,
+        },
         shards=None if isinstance(shards, str) else shards,
         shard_by=shards if isinstance(shards, str) else shard_by,
         reading={"encoding": encoding, "decimal": decimal},
@@ -82,6 +96,6 @@ def fit(
     )
     split_rng, rng = generator(0 if rng is None and options.get("checkpoint") else rng).spawn(2)
     with connected(scheduler) as client, progress_bars(progress) as report:
-        placed, notes = make_shards(table, request, row, Backend(jobs, client, report), split_rng)
-        posterior = combine_shards(placed, row, rng=rng, joint_draws=joint_draws, **options)
-    return posterior.noting(cautions=notes)
+        ready = make_shards(table, request, row, Backend(jobs, client, report), split_rng)
+        posterior = combine_shards(ready.shards, row, rng=rng, joint_draws=joint_draws, **options)
+    return replace(posterior.noting(cautions=ready.notes), predictor=ready.predictor)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike, fspath
 from os.path import abspath, isfile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from combine import InputError, Method
 from combine.errors import require_count, unknown
 from combine.names import in_natural_order
-from samplers import CustomModel, HierarchicalModel, random_shards, shards_by
+from samplers import CustomModel, HierarchicalModel, LinearModel, random_shards, shards_by
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
 from samplers.shards.partition import Partition
@@ -26,7 +26,7 @@ _DEFAULT_GROUP_SHARDS = 4
 class Request:
     """`fit`'s arguments about the model and its data, checked against one another."""
 
-    model: CustomModel | HierarchicalModel | None
+    model: CustomModel | HierarchicalModel | LinearModel | None
     formula: dict[str, Any]
     shards: int | Sequence[int] | None
     shard_by: str | None
@@ -40,20 +40,29 @@ class Request:
                 "`model`."
             )
         if self.model is not None and any(given is not None for given in self.formula.values()):
-            raise InputError("`model` replaces formula, family, offset and prior_sd. Remove those.")
-        if not isinstance(self.model, CustomModel | HierarchicalModel | None):
+            raise InputError(
+                "`model` replaces formula, family, offset, trials and prior_sd. Remove those."
+            )
+        if not isinstance(self.model, CustomModel | HierarchicalModel | LinearModel | None):
             raise InputError(
                 "Wrap your functions as model=CustomModel(log_likelihood, log_prior, names)."
             )
 
 
+class Prepared(NamedTuple):
+    """Shards; notes on what was assumed or left out; and, for a formula, how to predict."""
+
+    shards: Shards
+    notes: list[str]
+    predictor: Any = None
+
+
 def make_shards(
     table: Any, request: Request, row: Method, backend: Backend, rng: np.random.Generator
-) -> tuple[Shards, list[str]]:
-    """The shards, and notes on what was assumed or left out."""
+) -> Prepared:
     notes: list[str] = []
     if paths := _shard_files(table, backend):
-        return _from_files(paths, request, row, backend)
+        return Prepared(*_from_files(paths, request, row, backend))
     if isinstance(table, str | PathLike):
         from combine.readers.table import read_table
 
@@ -61,9 +70,8 @@ def make_shards(
             table, encoding=request.reading["encoding"], decimal=request.reading["decimal"]
         )
         table, notes = read.frame, list(read.notes)
-    model, table, more = _model(table, request)
-    if row.needs == "log densities":
-        model.require_density()
+    model, table, more, predictor = _model(table, request)
+    model.require_suited(row)
     if row.whole_data:
         partition = {"the full data": np.arange(model.rows)}
     elif request.shard_by is not None:
@@ -74,30 +82,26 @@ def make_shards(
     else:
         partition = _at_random(model, request.shards, rng)
     shards = place_shards(model, partition, backend, target=row.target, **request.sampling)
-    return shards, [*notes, *more]
+    return Prepared(shards, [*notes, *more], predictor)
 
 
-def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str]]:
-    """The model, the rows that went into it, and notes on the others."""
+def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any]:
+    """The model, the rows that went into it, notes on the others, and any predictor."""
+    if isinstance(request.model, LinearModel):
+        return request.model, None, (), None
     if isinstance(request.model, CustomModel):  # missing values are its own business
-        return request.model.given(table), table, ()
-    import pandas as pd
-
+        return request.model.given(table), table, (), None
+    from samplers.models.columns import as_frame
     from samplers.models.formula import regression_from_formula
+    from samplers.models.prediction import Predictor
 
-    try:
-        frame = pd.DataFrame(table)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Cannot make a table of this {type(table).__name__} ({error}). "
-            "Give a DataFrame, a dict of equally long columns, or the path of a CSV file."
-        ) from error
+    frame = as_frame(table)
     if request.model is not None:
         groups = request.model.given(frame)
-        return groups, groups.table, groups.notes
+        return groups, groups.table, groups.notes, None
     needed = [] if request.shard_by is None else [request.shard_by]
     built = regression_from_formula(frame, **request.formula, also_needs=needed)
-    return built.model, built.table, built.notes
+    return built.model, built.table, built.notes, Predictor(built.designer)
 
 
 def _at_random(
@@ -144,6 +148,7 @@ def _from_files(
         raise InputError("Each file is a shard. Leave out `shards` and `shard_by`.")
     if row.whole_data and len(paths) > 1:
         raise InputError(f"{row.name} needs all the rows in one place. Give them as one table.")
+    assert not isinstance(request.model, LinearModel)
     recipe = Recipe(request.model.given) if request.model else Recipe(formula=request.formula)
     model, channel, sizes, notes = file_shards(
         paths, recipe, row.target, lambda shards: backend.channel(shards, paths), **request.reading

@@ -154,6 +154,8 @@ def test_every_method_runs(table, method):
     assert post.method == method
     if METHODS[method].needs == "inference":
         assert post.history
+    elif METHODS[method].needs == "the whole model":
+        assert post.log_evidence < 0
     else:
         assert len(post.shards) == (1 if METHODS[method].whole_data else 2)
     if method in ("kde", "semiparametric"):  # their chains' ESS runs from 1 to 50 with the seed
@@ -216,7 +218,7 @@ def test_bad_cells_are_named(table, column, value, formula, family, message):
         ({"formula": "y ~ x + (1 | site)"}, "Random effects"),
         ({"formula": "y ~ x:offset(days)"}, "offset in an interaction"),
         ({"formula": "I(2 * x) ~ x", "family": "gaussian"}, "fit the response exactly"),
-        ({"family": "binomial"}, "Unknown family"),
+        ({"family": "gamma"}, "Unknown family"),
         ({"family": None}, "Give a formula and a family"),
         ({"shard_by": "Site"}, "Did you mean 'site'"),
         ({"shards": 0}, "at least 1"),

@@ -125,7 +125,9 @@ def test_a_users_own_combiner_works_wherever_a_name_does(problem):
         merge(problem.draws, lambda subsets: subsets.draws[0])
 
 
-@pytest.mark.parametrize("method", [m for m in METHODS if METHODS[m].needs != "inference"])
+@pytest.mark.parametrize(
+    "method", [m for m in METHODS if METHODS[m].needs in ("draws", "log densities")]
+)
 def test_every_method_repeats_from_its_seed_and_keeps_its_input(problem, method):
     m = 1 if METHODS[method].whole_data else 4
     before = [x.copy() for x in problem.draws]

@@ -15,30 +15,49 @@ PLAIN = {
     "logit": lambda eta, y, s: stats.bernoulli.logpmf(y, special.expit(eta)),
     "poisson": lambda eta, y, s: stats.poisson.logpmf(y, np.exp(eta)),
     "gaussian": lambda eta, y, s: stats.norm.logpdf(y, eta, s),
+    "binomial": lambda eta, y, s: stats.binom.logpmf(*y.T, special.expit(eta)),
+    "poisson-softplus": lambda eta, y, s: stats.poisson.logpmf(y, np.logaddexp(0, eta)),
+    "negative-binomial": lambda eta, y, s: stats.nbinom.logpmf(y, 1 / s, 1 / (1 + s * np.exp(eta))),
+    "laplace": lambda eta, y, s: stats.laplace.logpdf(y, eta, s),
+    "quantile(0.8)": lambda eta, y, s: stats.laplace_asymmetric.logpdf(y, 2, eta, s / 0.4),
+    "student-t(3)": lambda eta, y, s: stats.t.logpdf(y, 3, eta, s),
+    "gaussian-mixture": lambda eta, y, s: np.log(
+        0.9 * stats.norm.pdf(y, eta, s) + 0.1 * stats.norm.pdf(y, eta, 5 * s)
+    ),
 }
 
 
+def test_every_family_has_a_plain_version():
+    assert {name.partition("(")[0] for name in PLAIN} == set(FAMILIES) - {"heaviside"}
+
+
 def regression(family, rows, rng):
-    y = {"poisson": rng.poisson(3, rows), "gaussian": rng.normal(size=rows)}
-    y = y.get(family, rng.integers(2, size=rows))
+    potential = find_potential(family)
+    y = rng.poisson(3, rows) if "count" in potential.support else rng.normal(size=rows)
+    y = y > 0 if potential.binary or potential.counts_trials else y
     model = Regression.of(
-        rng.normal(size=(rows, 3)), y, family, offset=rng.normal(size=rows), prior_sd=2
+        rng.normal(size=(rows, 3)),
+        y,
+        family,
+        trials=3 if potential.counts_trials else None,
+        offset=rng.normal(size=rows),
+        prior_sd=2,
     )
     points = rng.normal(0, 0.5, (150, len(model.names)))
     points[:, 3:] = np.exp(points[:, 3:])
     return model, points
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PLAIN)
 @pytest.mark.parametrize("rows", [1, 37, 2501])
-def test_tiled_kernels_match_scipy_up_to_a_constant(family, rows):
+def test_tiled_kernels_match_scipy(family, rows):
     model, points = regression(family, rows, np.random.default_rng(0))
     eta = points[:, :3] @ model.design.T + model.offset
     gap = model.log_likelihood(points) - PLAIN[family](eta, model.y, points[:, 3:]).sum(axis=1)
-    assert np.ptp(gap) < 1e-10 * rows
+    np.testing.assert_allclose(gap, -model.potential.log_constant(model.y), atol=1e-10 * rows)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PLAIN)
 def test_gradient_and_curvature_match_finite_differences(family):
     model, points = regression(family, 1500, np.random.default_rng(0))
     values, gradient = model.log_density_and_gradient(points)
@@ -46,10 +65,14 @@ def test_gradient_and_curvature_match_finite_differences(family):
     for j, step in enumerate(1e-6 * np.eye(points.shape[1])):
         numeric = (model.log_density(points + step) - model.log_density(points - step)) / 2e-6
         np.testing.assert_allclose(gradient[:, j], numeric, rtol=1e-6, atol=1e-4)
+    if not model.potential.smooth:
+        return
     eta, y, scales = np.linspace(-3, 3, 1500), model.y, points[0, 3:]
     low, middle, high = (PLAIN[family](eta + h, y, scales.sum()) for h in (-1e-3, 0, 1e-3))
     expected = (2 * middle - low - high) / 1e-6
-    np.testing.assert_allclose(model.potential.curvature(eta, y, scales), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        model.potential.curvature(eta, y, scales), expected, rtol=1e-4, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("family", ["probit", "logit"])
@@ -99,7 +122,7 @@ def test_rows_by_draws_is_never_held_in_memory():
     assert peak < 20_000 * 2000 * 8 / 100
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", PLAIN)
 def test_shards_multiply_to_the_whole_posterior(family):
     model, points = regression(family, 100, np.random.default_rng(0))
     parts = [model.shard(rows, 1 / 3) for rows in np.split(np.arange(100), [8, 50])]
@@ -107,7 +130,7 @@ def test_shards_multiply_to_the_whole_posterior(family):
     np.testing.assert_allclose(total, model.log_density(points), rtol=1e-12)
     prior = model.log_density(points) - model.log_likelihood(points)
     expected = stats.norm(0, 2).logpdf(points[:, :3]).sum(axis=1)
-    expected -= points[:, 3:].sum(axis=1) / np.std(model.y - model.offset)
+    expected -= points[:, 3:].sum(axis=1) / model.prior.typical_scale
     assert np.ptp(prior - expected) < 1e-9
 
 

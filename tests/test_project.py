@@ -24,6 +24,7 @@ LAYERS = ["combine", "samplers", "experiments", "subposterior"]
         "docs/draws.md",
         "docs/iterative.md",
         "docs/hierarchical.md",
+        "docs/glm-ep.md",
     ],
 )
 def test_code_in_the_docs_runs(page):
@@ -35,13 +36,12 @@ def test_code_in_the_docs_runs(page):
 
 def test_the_docs_list_the_method_table():
     page = (ROOT / "docs" / "methods.md").read_text("utf-8")
-    iterative = (ROOT / "docs" / "iterative.md").read_text("utf-8")
     for row in METHODS.values():
         options = [f"`{name}`" for name in [*inspect.signature(row.function).parameters][1:]]
         start = f"| `{row.name}` | {row.needs} | {row.description} |"
-        if row.needs == "inference":
-            assert start in page
-            assert [option for option in options if option not in iterative] == []
+        if link := re.search(re.escape(start) + r" \[\w+\]\((.+?)#", page):
+            linked = (ROOT / "docs" / link[1]).read_text("utf-8")
+            assert [option for option in options if option[:-1] not in linked] == []
         else:
             assert f"{start} {', '.join(options)}".strip() + " |" in page
 

@@ -11,9 +11,7 @@ from combine.iterative.natural import Natural
 from combine.iterative.propagation import Propagation
 from combine.iterative.sites import seed_for, several_modes
 from combine.iterative.stopping import Progress
-from combine.posterior import Posterior
-
-_LEAST_DRAWS = 4000
+from combine.posterior import LEAST_GAUSSIAN_DRAWS, Posterior
 
 
 def outcome(run: Propagation, progress: Progress, answer: Natural, bias: float = 0.0) -> Posterior:
@@ -28,7 +26,7 @@ def outcome(run: Propagation, progress: Progress, answer: Natural, bias: float =
     if settings.pooled:
         posterior = Posterior.from_draws(_pooled(run, rng))
     else:
-        n = max(sites.draws, _LEAST_DRAWS)
+        n = max(sites.draws, LEAST_GAUSSIAN_DRAWS)
         posterior = Posterior.from_gaussian(run.frame.coloured(fitted), n, rng)
     error = min(float(np.hypot(progress.noise, bias)), 1e3)
     posterior = replace(
@@ -43,7 +41,8 @@ def outcome(run: Propagation, progress: Progress, answer: Natural, bias: float =
         else None,
     )
     # These move the fixed point away from EP's, and by any amount.
-    is_rough = settings.tilted == "laplace" or settings.tied or settings.negative_sites == "repair"
+    is_rough = settings.tied or settings.negative_sites == "repair"
+    is_rough = is_rough or settings.tilted in ("laplace", "variational")
     biased = ["`tied` and repaired sites bias the result, and here no audit can say by how much."]
     posterior = posterior.noting(
         failures=failures, cautions=biased * (is_rough and not sites.has_density)

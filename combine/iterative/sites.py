@@ -14,9 +14,7 @@ from combine.messages import Channel, Evaluate
 from combine.posterior import Posterior
 from combine.reports import Local
 from combine.transforms import Bounds
-from combine.weighted.audit import UNCONFIRMED, Audit
-
-_AUDIT_POINTS = 2048
+from combine.weighted.audit import AUDIT_POINTS, audited
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,24 +67,10 @@ class Sites:
     def audited(
         self, posterior: Posterior, rng: np.random.Generator, must_confirm: bool = False
     ) -> Posterior:
-        """Convergence does not make an approximation right, so one more round checks it."""
         if not (self.has_density and posterior.reliable):
             return posterior
-        audit = Audit.of(Gaussian.fit(posterior.draws), _AUDIT_POINTS, rng)
-        finding = audit.finding(posterior, self.total_log_density(audit.points), self.names)
-        posterior = replace(
-            posterior,
-            checked=finding != UNCONFIRMED,
-            evaluations=posterior.evaluations + len(self) * len(audit.points),
-        )
-        if finding is None:
-            return posterior
-        told = [
-            f"Independent check points {finding}. The posterior may be far from Gaussian; "
-            "use refine."
-        ]
-        is_caution = finding == UNCONFIRMED and not must_confirm
-        return posterior.noting(cautions=told) if is_caution else posterior.noting(failures=told)
+        posterior = replace(posterior, evaluations=posterior.evaluations + len(self) * AUDIT_POINTS)
+        return audited(posterior, self.total_log_density, self.names, rng, must_confirm)
 
 
 def several_modes(descriptions: list[Description], labels: tuple[str, ...]) -> list[str]:

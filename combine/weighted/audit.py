@@ -6,8 +6,8 @@ from the density that was declared. So a few more points go out in the same roun
 whose density is known exactly. They never enter the estimate; they only have to agree with it.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from combine.weighted.refine.proposal import Proposal
 _MOST_ERROR = 0.22  # the audit must be able to rule out more
 _MOST_BIAS = 0.1  # a larger gap fails if Monte Carlo error cannot explain it
 _LEAST_ESS = 50
+AUDIT_POINTS = 2048
 UNCONFIRMED = "cannot confirm this result: too few of them carry weight"
 
 
@@ -81,6 +82,28 @@ class Audit:
             return f"put the mean of {names[j]!r} {abs(gaps[j]):.2f} sd away"
         ratio = np.exp(gaps[j])
         return f"make {names[j - len(names)]!r} {ratio:.2f} times as wide"
+
+
+def audited(
+    posterior: Posterior,
+    log_density: Callable[[Array], Array],
+    names: Sequence[str],
+    rng: np.random.Generator,
+    must_confirm: bool,
+) -> Posterior:
+    """Convergence does not make an approximation right, so points around it check it."""
+    if not posterior.reliable:
+        return posterior
+    audit = Audit.of(Gaussian.fit(posterior.draws), AUDIT_POINTS, rng)
+    finding = audit.finding(posterior, log_density(audit.points), names)
+    posterior = replace(posterior, checked=finding != UNCONFIRMED)
+    if finding is None:
+        return posterior
+    told = [
+        f"Independent check points {finding}. The posterior may be far from Gaussian; use refine."
+    ]
+    is_caution = finding == UNCONFIRMED and not must_confirm
+    return posterior.noting(cautions=told) if is_caution else posterior.noting(failures=told)
 
 
 def _gaps(estimate: Posterior, origin: Posterior) -> tuple[Array, Array]:

@@ -23,13 +23,13 @@ def regression_laplace(
 
     def at(peak: ScalePeak) -> Gaussian:
         coefficients = _newton(potential, design, y, offset, prior, peak.scales)
-        if len(peak.scales) == 0:
-            return coefficients
         return Gaussian(
             np.concatenate([coefficients.mean, np.log(peak.scales)]),
             block_diag(coefficients.root, np.diag(peak.log_sds)),
         )
 
+    if not potential.scale_names:
+        return [(0.0, _newton(potential, design, y, offset, prior, np.empty(0)))]
     standard = np.linalg.solve(prior.standardiser.T, design.T).T
     peaks = potential.scale_peaks(standard, y - offset - design @ prior.mean, prior.scale_rate)
     if not peaks:

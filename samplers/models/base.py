@@ -1,6 +1,7 @@
 """What samplers and shards need from a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -9,7 +10,9 @@ import numpy as np
 from combine.arrays import Array
 from combine.errors import InputError
 from combine.gaussian import Gaussian
+from combine.methods import Method
 from combine.transforms import Bounds, Limits
+from samplers.potentials import Potential
 
 
 class ImproperPosterior(InputError):
@@ -92,9 +95,18 @@ class Model(ABC):
         """A (d, r) matrix U, if the likelihood is known to depend on U' x alone."""
         return None
 
+    @property
+    def potentials(self) -> Sequence[Potential]:
+        """Those that it is made of, if it is a product of potentials on linear predictors."""
+        return ()
+
     def require_density(self) -> None:
         """Refuse a method that evaluates the shards, unless `has_density`."""
         return
+
+    def require_suited(self, method: Method) -> None:
+        if method.needs in ("log densities", "the whole model"):
+            self.require_density()
 
     def inflated(self, power: int) -> "Model":
         """This posterior to a power."""

@@ -106,3 +106,13 @@ def check_factor(column: pd.Series, declared: bool) -> list[str]:
         shown = ", ".join(map(repr, sorted(twins, key=str.casefold)[:4]))
         return [f"Column {name!r} has levels that look alike and were kept apart: {shown}."]
     return []
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(table)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot make a table of this {type(table).__name__} ({error}). "
+            "Give a DataFrame, a dict of equally long columns, or the path of a CSV file."
+        ) from error

@@ -14,8 +14,10 @@ from combine.names import checked_names, default_names
 from combine.transforms import Limits
 from samplers.approximate.laplace import regression_laplace
 from samplers.models.base import Model
+from samplers.models.block import Block
 from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.potentials import Potential, find_potential
+from samplers.potentials.base import columns
 from samplers.potentials.moments import DataMoments
 
 # The linear predictor is made and used in tiles of this many numbers, which stay in L2 cache.
@@ -39,8 +41,9 @@ class Regression(Model):
         cls,
         design: ArrayLike,
         y: ArrayLike,
-        family: str,
+        family: str | Potential,
         *,
+        trials: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         prior_sd: float | None = None,
         names: Sequence[str] | None = None,
@@ -48,7 +51,8 @@ class Regression(Model):
         response_name: str = "y",
     ) -> "Regression":
         """From a (rows, p) design and a (rows,) response. The last two options word the errors."""
-        potential = find_potential(family)
+        potential = find_potential(family, has_trials=trials is not None)
+        family = potential.name
         design, y = np.asarray(design, dtype=float), np.array(y, dtype=float)
         offset = np.zeros(y.shape) if offset is None else np.asarray(offset, dtype=float)
         if design.ndim != 2 or design.size == 0 or not y.shape == offset.shape == design.shape[:1]:
@@ -68,16 +72,19 @@ class Regression(Model):
             if not good.all():
                 i = int(good.argmin())
                 where = f"row {i}" if row_labels is None else row_labels[i]
-                raise InputError(f"{column} is {values[i]:g} in {where}. {remedy}")
+                shown = " of ".join(f"{value:g}" for value in np.ravel(values[i]))
+                raise InputError(f"{column} is {shown} in {where}. {remedy}")
 
         finite = "Correct the value or the formula, or remove the row."
         for name, values in zip(names, design.T, strict=True):
             refuse(f"Column {name!r}", values, np.isfinite(values), finite)
         refuse("The offset", offset, np.isfinite(offset), finite)
+        if potential.counts_trials:
+            y = columns(len(y), y, 1 if trials is None else trials)
         refuse(
             f"The response {response_name!r}",
             y,
-            np.isfinite(y) & potential.admits(y),
+            np.isfinite(y).reshape(len(y), -1).all(axis=1) & potential.admits(y),
             f"The {family} family needs {potential.support}: recode it or choose another family.",
         )
         prior = regression_prior(potential, DataMoments.of(design, y, offset), names, prior_sd)
@@ -101,7 +108,18 @@ class Regression(Model):
 
     @property
     def has_gradient(self) -> bool:
-        return True
+        return not self.potential.has_edge(self.y if self.rows else np.ones(1))
+
+    @property
+    def potentials(self) -> Sequence[Potential]:
+        return [self.potential]
+
+    def as_block(self, log_scale: float = 0.0) -> Block:
+        """The likelihood. `log_scale` is ignored unless the scale is unknown."""
+        potential = self.potential
+        if potential.scale_names:
+            potential = potential.at_scale(float(np.exp(log_scale)))
+        return Block(potential, self.design, self.y, offset=self.offset)
 
     @property
     def prior_description(self) -> str:
@@ -121,13 +139,14 @@ class Regression(Model):
 
     @property
     def rival_modes(self) -> list[Gaussian]:
-        """Without a scale parameter the log posterior is concave."""
-        may_have_some = self.potential.scale_names and self.rows
+        """Only a Gaussian's are searched for. Without its scale the log posterior is concave."""
+        may_have_some = self.potential.suits_newton and self.potential.scale_names and self.rows
         return self._weighty_modes if may_have_some and len(self._modes) > 1 else []
 
     @property
     def modes_known(self) -> bool:
-        return self.rows > 0 or not self.potential.scale_names
+        searched = self.potential.suits_newton and self.rows > 0
+        return self.potential.log_concave and (searched or not self.potential.scale_names)
 
     @property
     def moments(self) -> DataMoments:
@@ -155,7 +174,12 @@ class Regression(Model):
 
     @cached_property
     def _modes(self) -> list[tuple[float, Gaussian]]:
-        return regression_laplace(self.potential, self.design, self.y, self.offset, self.prior)
+        """Where there is no curvature to trust, a rough run of EP takes Newton's place."""
+        if self.potential.suits_newton:
+            return regression_laplace(self.potential, self.design, self.y, self.offset, self.prior)
+        from samplers.approximate.scales import rough_gaussian
+
+        return [(0.0, rough_gaussian(self))]
 
     @property
     def _weighty_modes(self) -> list[Gaussian]:
@@ -176,10 +200,10 @@ class Regression(Model):
         p = self.design.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):
             totals, gradient = self.prior.log_density_and_gradient(points)
-            for batch, eta, columns, y in self._predictors(points):
+            for batch, eta, design, y in self._predictors(points):
                 values, by_scales = self.potential.total_and_slopes(eta, y, points[batch, p:])
                 totals[batch] += values
-                gradient[batch, :p] += eta @ columns.T
+                gradient[batch, :p] += eta @ design.T
                 gradient[batch, p:] += by_scales
         gradient[totals == -np.inf] = 0
         return totals, gradient
@@ -201,13 +225,13 @@ class Regression(Model):
         """Each tile's points, linear predictor, design and response. Tiles share one buffer."""
         coefficients = np.ascontiguousarray(points[:, : self.design.shape[1]])
         buffer = np.empty(_TILE)
-        for columns, y, offset in self._row_blocks:
+        for design, y, offset in self._row_blocks:
             size = _TILE // len(y)
             for start in range(0, len(points), size):
                 batch = coefficients[start : start + size]
                 eta = np.matmul(
-                    batch, columns, out=buffer[: len(batch) * len(y)].reshape(-1, len(y))
+                    batch, design, out=buffer[: len(batch) * len(y)].reshape(-1, len(y))
                 )
                 if offset is not None:
                     eta += offset
-                yield slice(start, start + size), eta, columns, y
+                yield slice(start, start + size), eta, design, y

@@ -19,6 +19,7 @@ class TiltedDensity:
         draws: how many the run asks for.
         warm: the `warm` arrays of this site's last `Tilted`, if any.
         model: the likelihood of this shard's rows.
+        subspace: (origin, axes), if a point z stands for the model's origin + axes z.
         evaluations: how many points it has been evaluated at.
     """
 
@@ -27,6 +28,7 @@ class TiltedDensity:
         self.cavity, self.guess, self.power = request.cavity, request.guess, request.power
         self.draws, self.warm, self.evaluations = request.draws, request.warm, 0
         self._bounds, self._request = Unbounded(shard).bounds, request
+        self.subspace = request.subspace
         if request.aside is not None:
             self._check_subspace(request.aside)
 
@@ -53,17 +55,17 @@ class TiltedDensity:
         gradient = bounds.free_gradient(free, gradient) - surplus * bounds.log_jacobian_gradient(
             free
         )
-        if self._request.subspace is not None:
-            gradient = gradient @ self._request.subspace[1]
+        if self.subspace is not None:
+            gradient = gradient @ self.subspace[1]
         return (
             self._scaled(values, free) + self.cavity.log_density(points),
             self.power * gradient + self.cavity.gradient(points),
         )
 
     def _lifted(self, points: Array) -> Array:
-        if self._request.subspace is None:
+        if self.subspace is None:
             return points
-        origin, axes = self._request.subspace
+        origin, axes = self.subspace
         return origin + points @ axes.T
 
     def _site(self, free: Array) -> Array:

@@ -62,6 +62,9 @@ class BinaryPotential(Potential):
     def admits(self, y: Array) -> np.ndarray:
         return (y == 0) | (y == 1)
 
+    def expected(self, eta: Array) -> Array:
+        return np.exp(self.link(eta.ravel())[0]).reshape(eta.shape)
+
     def total(self, eta: Array, y: Array, scales: Array) -> Array:
         return self._sum(eta, y, with_slopes=False)
 

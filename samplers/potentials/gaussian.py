@@ -1,11 +1,14 @@
-"""The Gaussian likelihood with an unknown noise sd, sigma."""
+"""The Gaussian potential, with sd sigma."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from combine.arrays import Array
-from samplers.potentials.base import Potential, ScalePeak
+from samplers.potentials.base import Pointer, ScalePeak
 from samplers.potentials.elementary import kernel
-from samplers.potentials.moments import DataMoments
+from samplers.potentials.noise import Noise
 
 
 @kernel
@@ -19,36 +22,42 @@ def _sums_of_squares(eta: Array, y: Array) -> Array:
     return totals
 
 
-class Normal(Potential):
+@dataclass(frozen=True)
+class Normal(Noise):
+    sigma: float | None = None
     name = "gaussian"
-    support = "a finite number"
-    scale_names = ("sigma",)
+    scale_field = "sigma"
+    log_height = -math.log(2 * math.pi) / 2
+    suits_newton = True
 
-    def admits(self, y: Array) -> np.ndarray:
-        return np.isfinite(y)
+    @staticmethod
+    def density(eta: float, row: Pointer, slopes: Pointer) -> float:
+        slopes[0] = (row[0] - eta) / row[1] ** 2
+        return -slopes[0] * (row[0] - eta) / 2
+
+    @staticmethod
+    def closed_form(power: float, row: Pointer, moments: Pointer) -> float:
+        gap, variance, noise = row[0] - moments[0], moments[1], row[1] ** 2 / power
+        moments[0] += gap * variance / (variance + noise)
+        moments[1] *= noise / (variance + noise)
+        return -(math.log1p(variance / noise) + gap**2 / (variance + noise)) / 2
 
     def total(self, eta: Array, y: Array, scales: Array) -> Array:
-        sigma = scales[:, 0]
+        sigma = self.sigma or scales[:, 0]
         return -len(y) * np.log(sigma) - _sums_of_squares(eta, y) / (2 * sigma**2)
 
     def total_and_slopes(self, eta: Array, y: Array, scales: Array) -> tuple[Array, Array]:
         totals = self.total(eta, y, scales)
         by_sigma = (_sums_of_squares(eta, y)[:, None] / scales**2 - len(y)) / scales
         eta -= y
-        eta *= -1 / scales**2
+        eta *= -1 / (self.sigma or scales) ** 2
         return totals, by_sigma
 
     def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
-        return np.full(len(y), scales[0] ** -2)
-
-    def rough_predictor(self, y: Array) -> Array:
-        return y
-
-    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
-        return float(data.means[-1]), float(data.sds[-1]) or 1.0
+        return np.full(len(y), (self.sigma or scales[0]) ** -2.0)
 
     def log_constant(self, y: Array) -> float:
-        return -len(y) * float(np.log(2 * np.pi)) / 2
+        return len(y) * self.log_height
 
     def scale_peaks(self, design: Array, y: Array, rate: float) -> list[ScalePeak]:
         """The coefficients integrate out exactly, which leaves a search along log sigma.

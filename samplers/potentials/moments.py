@@ -20,6 +20,7 @@ class DataMoments:
 
     @classmethod
     def of(cls, design: Array, y: Array, offset: Array) -> "DataMoments":
+        y = y if y.ndim == 1 else y[:, 0]
         columns = [*design.T, y - offset]
         means = [column.mean() if np.ptp(column) else column[0] for column in columns]
         sds = [column.std() if np.ptp(column) else 0.0 for column in columns]

@@ -4,10 +4,13 @@ It is measured from its largest possible value, y log y - y, so that large count
 differences between points in rounding error.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from combine.arrays import Array
-from samplers.potentials.base import Potential
+from samplers.potentials.base import Pointer, Potential
 from samplers.potentials.elementary import exp, kernel, log1p, scalar, split
 from samplers.potentials.moments import DataMoments
 
@@ -45,12 +48,40 @@ def _to_slopes(eta: Array, y: Array) -> None:
             row[j] = y[j] - exp(row[j])
 
 
-class Poisson(Potential):
-    name = "poisson"
+class Counts(Potential):
+    """Unless a subclass says otherwise, e^eta is the mean."""
+
     support = "a count: 0, 1, 2, ..."
 
     def admits(self, y: Array) -> np.ndarray:
         return (y >= 0) & (y == np.floor(y))
+
+    def constants(self, y: Array) -> Array:
+        from scipy.special import gammaln, xlogy
+
+        return xlogy(y, y) - y - gammaln(y + 1)
+
+    def expected(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def rough_predictor(self, y: Array) -> Array:
+        return np.log(y + 0.5)
+
+    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
+        return float(np.log(data.y_total + 0.5) - data.log_exposure), 1.0
+
+
+@dataclass(frozen=True)
+class Poisson(Counts):
+    name = "poisson"
+
+    @staticmethod
+    def density(eta: float, row: Pointer, slopes: Pointer) -> float:
+        slopes[0] = row[0] - exp(eta)
+        return row[0] * (eta - row[2]) + slopes[0]
+
+    def shape(self, y: Array) -> list[ArrayLike]:
+        return [_logs(y)]
 
     def total(self, eta: Array, y: Array, scales: Array) -> Array:
         return _total(eta, y)
@@ -62,14 +93,3 @@ class Poisson(Potential):
 
     def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
         return np.exp(eta)
-
-    def rough_predictor(self, y: Array) -> Array:
-        return np.log(y + 0.5)
-
-    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
-        return float(np.log(data.y_total + 0.5) - data.log_exposure), 1.0
-
-    def log_constant(self, y: Array) -> float:
-        from scipy.special import gammaln, xlogy
-
-        return float(np.sum(xlogy(y, y) - y - gammaln(y + 1)))

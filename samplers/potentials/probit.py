@@ -5,13 +5,16 @@ in 1 / (a + 4) covers the whole half-line, and neither tail needs a branch or ca
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import erfcx
 
 from combine.arrays import Array
+from samplers.potentials.base import Pointer
 from samplers.potentials.binary import BinaryPotential
 from samplers.potentials.elementary import exp, horner, kernel, log1p, polynomial_for, scalar, split
+from samplers.potentials.truncated import beyond
 
 _SHIFT = 4.0
 _DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
@@ -27,7 +30,7 @@ _TAIL = polynomial_for(_scaled_tail, -1, 1, 18)
 
 
 @scalar
-def _log_cdf_and_slope(x: float) -> tuple[float, float]:
+def log_cdf_and_slope(x: float) -> tuple[float, float]:
     reciprocal = 1 / (abs(x) + _SHIFT)
     tail = reciprocal * horner(_TAIL, 2 * _SHIFT * reciprocal - 1)
     exponent = -0.5 * x * x
@@ -42,16 +45,35 @@ def _log_cdf_and_slope(x: float) -> tuple[float, float]:
 def _link(x: Array) -> tuple[Array, Array]:
     values, slopes = np.empty(len(x)), np.empty(len(x))
     for j in range(len(x)):
-        values[j], slopes[j] = _log_cdf_and_slope(x[j])
+        values[j], slopes[j] = log_cdf_and_slope(x[j])
     return values, slopes
 
 
+@dataclass(frozen=True)
 class Probit(BinaryPotential):
     name = "probit"
 
     @staticmethod
     def link(x: Array) -> tuple[Array, Array]:
         return _link(x)
+
+    @staticmethod
+    def density(eta: float, row: Pointer, slopes: Pointer) -> float:
+        value, slope = log_cdf_and_slope((2 * row[0] - 1) * eta)
+        slopes[0] = (2 * row[0] - 1) * slope
+        return value
+
+    @staticmethod
+    def closed_form(power: float, row: Pointer, moments: Pointer) -> float:
+        """eta plus standard normal noise is truncated at zero, and eta regresses on that sum."""
+        if power != 1:
+            return np.nan
+        sign, mean, variance = 2 * row[0] - 1, moments[0], moments[1]
+        sd, share = math.sqrt(1 + variance), variance / (1 + variance)
+        log_z, excess, spread = beyond(-sign * mean / sd)
+        moments[0] = mean / (1 + variance) + share * sign * sd * excess
+        moments[1] = share * (1 + variance * spread)
+        return log_z
 
     def curvature(self, eta: Array, y: Array, scales: Array) -> Array:
         x = (2 * y - 1) * eta

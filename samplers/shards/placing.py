@@ -60,9 +60,21 @@ class Shards:
                 "The prior is so far from the data that the posterior has two modes, one for "
                 "each. Widen the prior, or rescale the data."
             ]
-            follows = method.draws_only_seed or method.whole_data
+            follows = method.draws_only_seed or (
+                method.whole_data and method.needs != "the whole model"
+            )
             posterior = posterior.noting(**{"cautions" if follows else "failures": conflict})
         return replace(posterior, prior=self.model.prior_description)
+
+    def approximate(self, method: str, rng: np.random.Generator, options: Any) -> Posterior:
+        """The `solve` of a whole-model method."""
+        from samplers.approximate.whole import Approximate
+
+        if len(self.sizes) > 1:
+            raise InputError(f"{method} needs all the rows in one shard, not {len(self.sizes)}.")
+        message = Approximate(method, options, self.length, int(rng.integers(2**63)))
+        (posterior,) = self.channel.ask([message])
+        return posterior
 
     def sites(self, rng: np.random.Generator) -> Sites:
         """What an iterative method works on."""

@@ -41,6 +41,7 @@ class Sample:
         rng = generator(self.seed)
         if isinstance(shard, Groups):
             return sample_nuts(shard, self.draws, rng)
+        shard.require_density()
         try:
             return SAMPLERS[self.sampler](Unbounded(shard), self.draws, rng)
         except ImproperPosterior as error:

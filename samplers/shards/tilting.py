@@ -11,7 +11,9 @@ from combine.arrays import generator
 from combine.errors import InputError, unknown
 from combine.gaussian import Gaussian
 from combine.iterative.tilt import Describe, Description, Solver, Tilt, Tilted
+from samplers.approximate.nested import rowwise_moments
 from samplers.approximate.tilted import importance_moments, laplace_moments
+from samplers.approximate.variational import variational_moments
 from samplers.mcmc.nuts import Joint
 from samplers.mcmc.tilted import mcmc_moments, trouble_in
 from samplers.models.base import ImproperPosterior, Model, Unbounded
@@ -23,6 +25,8 @@ TILTED_METHODS: dict[str, TiltedMethod] = {
     "mcmc": mcmc_moments,
     "laplace": laplace_moments,
     "importance": importance_moments,
+    "variational": variational_moments,
+    "glm-ep": rowwise_moments,
 }
 
 

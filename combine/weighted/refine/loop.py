@@ -7,6 +7,7 @@ estimate is consistent whatever the draws look like, and no subset samples twice
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def refine(
     points: int | None = None,
     max_rounds: int = 15,
     smooth: bool = False,
-    start: Sequence[Gaussian] = (),
+    start: Sequence[Gaussian] | str = "product",
 ) -> Posterior:
     """Adapt a proposal until its weights are good, and return the best round.
 
@@ -46,10 +47,16 @@ def refine(
         max_rounds: the most evaluation rounds to use.
         smooth: Pareto-smooth the final weights.
         start: the first proposal, in place of the subsets' Gaussian product: one Gaussian for each
-            known mode, on the unbounded scale.
+            known mode, on the unbounded scale. `fit` also takes "glm-ep", "laplace" or
+            "variational", and then no shard samples at all.
     """
-    if not isinstance(start, Sequence) or not all(
-        isinstance(mode, Gaussian) and len(mode.mean) == subsets.dimension for mode in start
+    modes: Any = () if isinstance(start, str) and start == "product" else start
+    if (
+        isinstance(modes, str)
+        or not isinstance(modes, Sequence)
+        or not all(
+            isinstance(mode, Gaussian) and len(mode.mean) == subsets.dimension for mode in modes
+        )
     ):
         raise InputError(f"start must be a list of Gaussians in {subsets.dimension} dimensions.")
     max_rounds = require_count("max_rounds", max_rounds)
@@ -59,7 +66,7 @@ def refine(
     most_points = 4 * n
     require_room(most_points * subsets.dimension, "a round", "Use fewer `points`.")
 
-    proposal = Proposal.of(start or [subsets.product])
+    proposal = Proposal.of(modes or [subsets.product])
     scouts = Scouts(subsets)
     rounds: list[Round] = []
     base: Round | None = None  # the round whose proposal the next one is fitted from

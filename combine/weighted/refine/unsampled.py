@@ -1,0 +1,33 @@
+"""refine from a given Gaussian, for shards that have not sampled."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from combine.gaussian import Gaussian
+from combine.messages import Channel
+from combine.posterior import Posterior
+from combine.subsets import Subsets
+from combine.transforms import Bounds
+from combine.weighted.refine.loop import refine
+
+
+def refine_from(
+    start: Gaussian,
+    channel: Channel,
+    names: tuple[str, ...],
+    bounds: Bounds,
+    rng: np.random.Generator,
+    options: Mapping[str, Any],
+) -> Posterior:
+    """Draws from `start` stand in for each shard's, so only its neighbourhood is scouted."""
+    m, rounds, moved = len(channel.labels), channel.rounds, channel.bytes_moved
+    draws = bounds.constrain(start.sample(max(256, 4 * len(names)), rng))
+    subsets = Subsets((draws,) * m, (start,) * m, names, channel.labels, bounds, rng, channel)
+    result = refine(subsets, **{**options, "start": [start]})
+    return replace(
+        result, draws=bounds.constrain(result.draws), names=names, method="refine", checked=True,
+        rounds=channel.rounds - rounds, bytes_moved=channel.bytes_moved - moved,
+    )  # fmt: skip

@@ -1,0 +1,42 @@
+"""The options of the methods that approximate the whole model at once, without shards.
+
+They work on a model's rows, which this package never sees. So each hands its options to a `solve`
+that `samplers` supplies.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from combine.posterior import Posterior
+
+Solve = Callable[[dict[str, Any]], Posterior]
+
+
+def laplace(solve: Solve, *, check: bool = True) -> Posterior:
+    """The Gaussian at the mode, with the curvature there.
+
+    Args:
+        check: audit the result against the exact posterior.
+    """
+    return solve({"check": check})
+
+
+def variational(solve: Solve, *, check: bool = True) -> Posterior:
+    """The full-covariance Gaussian q with the least KL(q || posterior)."""
+    return solve({"check": check})
+
+
+def glm_ep(
+    solve: Solve,
+    *,
+    backbone: str = "coupled",
+    schedule: str = "auto",
+    damping: float | str = "auto",
+    power: float = 1.0,
+    negative_sites: str = "auto",
+    tolerance: float = 1e-4,
+    max_sweeps: int = 200,
+    check: bool = True,
+) -> Posterior:
+    """EP with a site for each row. `samplers.glm_ep` describes the options."""
+    return solve({name: value for name, value in locals().items() if name != "solve"})

@@ -1,0 +1,38 @@
+"""Densities of the residual y - eta, over a scale. With y = 0 they are priors on eta."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from combine.arrays import Array
+from samplers.potentials.base import Potential, require_between
+from samplers.potentials.moments import DataMoments
+
+
+class Noise(Potential):
+    scale_field = "scale"
+    usual_y = 0.0
+
+    def __post_init__(self) -> None:
+        require_between(self.scale_field, self.scale_value, optional=True)
+
+    @property
+    @abstractmethod
+    def log_height(self) -> float:
+        """`constants` at a scale of one."""
+
+    def constants(self, y: Array) -> Array:
+        return np.full(len(y), self.log_height - np.log(self.scale_value))
+
+    def scale_terms(self, y: Array, scales: Array) -> tuple[Array, Array]:
+        return len(y) * (self.log_height - np.log(scales)), -len(y) / scales
+
+    def rough_predictor(self, y: Array) -> Array:
+        return y
+
+    @property
+    def width(self) -> float:
+        return self.scale_value
+
+    def predictor_scale(self, data: DataMoments) -> tuple[float, float]:
+        return float(data.means[-1]), float(data.sds[-1]) or 1.0
