@@ -1,6 +1,7 @@
 """Combine draws from subset posteriors into one posterior. Start with `merge`."""
 
 from combine.draws import Draws
+from combine.effects import caterpillar
 from combine.errors import InputError, ShardError
 from combine.exchange.channel import Waiting
 from combine.gaussian import Gaussian
@@ -25,6 +26,7 @@ __all__ = [
     "Subsets",
     "Tilted",
     "Waiting",
+    "caterpillar",
     "load",
     "merge",
     "plot",

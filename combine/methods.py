@@ -23,7 +23,7 @@ from combine.weighted.baselines import global1, global2
 from combine.weighted.liu import method1, method2
 from combine.weighted.multiple_is import multiple_is
 from combine.weighted.refine import refine
-from combine.whole import glm_ep, laplace, variational
+from combine.whole import glm_ep, laplace, mixed_corrected, mixed_ep, variational
 
 Combiner = Callable[..., Posterior]
 """A function of `Subsets`, or of `Sites` if it needs inference, and keyword options."""
@@ -39,6 +39,7 @@ class Method:
         target: what `fit` samples for it. A fractional method also takes full-prior draws.
         whole_data: a baseline, whose single subset is all the data.
         draws_only_seed: the draws are a starting point and do not enter the estimate.
+        mixed: it is for formulas with `(... | group)`, which no other method takes.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Method:
     target: Literal["fractional", "inflated"] = "fractional"
     whole_data: bool = False
     draws_only_seed: bool = False
+    mixed: bool = False
 
     def check_options(self, options: Mapping[str, object]) -> None:
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
@@ -67,7 +69,7 @@ class Method:
     @property
     def is_merger(self) -> bool:
         """Whether it combines several subsets' given draws."""
-        return self.needs != "inference" and not self.whole_data
+        return self.needs in ("draws", "log densities") and not self.whole_data
 
     def takes(self, target: str) -> bool:
         return (target == "inflated") == (self.target == "inflated")
@@ -129,6 +131,14 @@ _ROWS = (
     Method("laplace", laplace, _WHOLE, "the mode and its curvature", whole_data=True),
     Method("variational", variational, _WHOLE, "full-covariance Gaussian fit", whole_data=True),
     Method("glm-ep", glm_ep, _WHOLE, "EP with a site for each row (Seeger)", whole_data=True),
+    Method("mixed-ep", mixed_ep, _WHOLE, "sparse EP for mixed models (Zhou et al.)", mixed=True),
+    Method(
+        "mixed-corrected",
+        mixed_corrected,
+        _WHOLE,
+        "that, with the effects integrated out",
+        mixed=True,
+    ),
 )
 METHODS: Mapping[str, Method] = MappingProxyType({row.name: row for row in _ROWS})
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from combine import diagnostics
 from combine.arrays import Array, Seed, frozen, generator
+from combine.effects import sds_and_correlations
 from combine.errors import InputError, require_count
 from combine.export import to_arviz
 from combine.gaussian import Gaussian
@@ -58,7 +59,8 @@ class Posterior:
         sweeps: passes of a whole-model method over the rows.
         log_evidence: the log marginal likelihood, from the methods that approximate it.
         loo: from glm-ep, each row's log predictive density given all the others.
-        local: a hierarchical model's local parameters.
+        local: a hierarchical model's local parameters, or a mixed model's effects.
+        grouping: a mixed model's grouping factor.
     """
 
     draws: Array
@@ -80,6 +82,7 @@ class Posterior:
     evaluations: int = 0
     log_evidence: float | None = None
     local: Local | None = None
+    grouping: str = ""
     sweeps: int = 0
     loo: Array | None = None
     predictor: "Callable[[Posterior, Any], pd.DataFrame] | None" = None
@@ -219,6 +222,16 @@ class Posterior:
                 "not keep the formula, since that can run code: fit again, or use `expect`."
             )
         return self.predictor(self, table)
+
+    @property
+    def spreads(self) -> "Posterior":
+        """A mixed model's Sigma, as the effects' sds and correlations."""
+        if not (self.grouping and self.local):
+            raise InputError(
+                "Only a formula with (... | group) has sds and correlations of effects."
+            )
+        draws, names = sds_and_correlations(self.draws, self.local.names)
+        return replace(self, draws=draws, names=names, grouping="", local=None, predictor=None)
 
     def summary(self) -> Summary:
         """The table of estimates and the verdict, for printing."""

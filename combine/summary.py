@@ -82,12 +82,18 @@ class Summary:
         return f"Verdict: {self.status}. {_MEANINGS[self.status]}"
 
     def _table(self) -> list[str]:
+        rows = self._rows()
+        if self.posterior.grouping:
+            rows += [[""] * len(rows[0]), *Summary(self.posterior.spreads)._rows()[1:]]
+        return aligned(rows)
+
+    def _rows(self) -> list[list[str]]:
         columns = self.columns
         rows = [["", *columns]]
         for j, name in enumerate(self.posterior.names):
             *estimates, mcse = (column[j] for column in columns.values())
             rows.append([name, *(to_scale(x, columns["sd"][j]) for x in estimates), f"{mcse:.1e}"])
-        return aligned(rows)
+        return rows
 
     def _diagnostics(self) -> list[str]:
         post = self.posterior
@@ -115,7 +121,8 @@ class Summary:
         if post.loo is not None:
             lines.append(f"Leave-one-out log predictive density: {post.loo.sum():.2f}")
         if post.local:
-            lines.append(f"Local parameters of {len(post.local.groups):,} groups are in `.local`.")
+            kind = f"Effects by {post.grouping}" if post.grouping else "Local parameters"
+            lines.append(f"{kind} of {len(post.local.groups):,} groups are in `.local`.")
         if post.prior:
             lines.append(f"Prior: {post.prior}")
         return [paragraph(line) for line in lines]

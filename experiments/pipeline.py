@@ -14,16 +14,25 @@ from combine.methods import Combiner, find_method
 from combine.weighted.refine.unsampled import refine_from
 from samplers import SampledShards
 from samplers.models.base import Model, Unbounded
+from samplers.models.hierarchical import Groups, HierarchicalModel
+from samplers.models.mixed import MixedRegression
+from samplers.models.random_terms import has_random_term
 from samplers.shards.placing import Shards
 
 _STARTS = ("glm-ep", "laplace", "variational")
 
 
+def default_method(model: object) -> str:
+    """For a model, or for a formula."""
+    if isinstance(model, MixedRegression) or has_random_term(model):
+        return "mixed-corrected"
+    return "ep" if isinstance(model, HierarchicalModel | Groups) else "refine"
+
+
 def method_for(
     model: Model, method: str | Method | Combiner | None, target: str = "fractional"
 ) -> Method:
-    """The row for `method`. The default is refine, or ep where that cannot be used."""
-    row = find_method(method or ("refine" if model.has_density else "ep"), True, target)
+    row = find_method(method or default_method(model), True, target)
     model.require_suited(row)
     return row
 
@@ -46,6 +55,10 @@ def combine_shards(
     if require_count("joint_draws", joint_draws, least=0) and shards.model.has_density:
         raise InputError("Only a hierarchical model has local parameters. Leave out `joint_draws`.")
     with threadpool_limits(1):  # the centre's matrices are small, and the shards need the cores
+        if row.mixed:
+            row.check_options(options)
+            solve = partial(shards.mixed, row.name, joint_draws, rng)
+            return Shards.annotate(shards, row.function(solve, **options), row)
         if row.needs == "inference":
             row.check_target(shards.target, has_prior=False)
             posterior = Shards.annotate(shards, run_iterative(row, shards.sites(rng), options), row)

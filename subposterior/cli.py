@@ -11,6 +11,7 @@ from combine.matching import as_subset_list, match
 from combine.methods import TARGETS
 from combine.summary import printable
 from combine.writing import replacing
+from experiments.pipeline import default_method
 from samplers.potentials import FAMILIES
 from subposterior import flags, output
 from subposterior.fitting import fit
@@ -43,7 +44,7 @@ def fit_command(
         list[str],
         typer.Argument(help="A delimited table with a header; or several, or a folder, as shards."),
     ],
-    formula: Annotated[str, typer.Option(help='Such as "y ~ a + log(b) + offset(log(days))".')],
+    formula: Annotated[str, typer.Option(help='Such as "y ~ a + log(b) + (1 + a | group)".')],
     family: Annotated[
         str,
         typer.Option(help=f"One of: {', '.join(FAMILIES)}. Some take arguments: quantile(0.9)."),
@@ -52,10 +53,22 @@ def fit_command(
         int | None, typer.Option(help="Random shards. [default: one per 500 rows, at most 10]")
     ] = None,
     shard_by: Annotated[str | None, typer.Option(help="A column; a shard for each value.")] = None,
-    method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = "refine",
+    method: Annotated[
+        str | None,
+        typer.Option(help=f"One of: {', '.join(METHODS)}. [default: refine, or mixed-corrected]"),
+    ] = None,
     option: MethodOptions = None,
     prior_sd: Annotated[
         float | None, typer.Option(help="N(0, S^2) on every coefficient. [default: weak, scaled]")
+    ] = None,
+    covariance_scale: Annotated[
+        str | None,
+        typer.Option(
+            help="Diagonal of Sigma's inverse-Wishart prior, such as 4,0.25. [default: 1]"
+        ),
+    ] = None,
+    covariance_df: Annotated[
+        float | None, typer.Option(help="Its degrees of freedom. [default: effects + 2]")
     ] = None,
     offset: Annotated[str | None, typer.Option(help="A column added to the predictor.")] = None,
     trials: Annotated[str | None, typer.Option(help="A column of binomial trials.")] = None,
@@ -77,6 +90,7 @@ def fit_command(
     json: JsonOption = False,
 ) -> None:
     """Fit a regression: split the table, sample each shard, and combine."""
+    method = method or default_method(formula)
     options = flags.method_options(method, option)
     if checkpoint:
         options["checkpoint"] = checkpoint
@@ -86,7 +100,8 @@ def fit_command(
         data[0] if len(data) == 1 else data, formula, scheduler=scheduler,
         family=family, shards=shards, shard_by=shard_by, method=method, trials=trials,
         prior_sd=prior_sd, offset=offset, draws=draws, sampler=sampler, jobs=jobs, rng=seed,
-        progress=True, encoding=encoding, decimal=decimal, **options,
+        progress=True, encoding=encoding, decimal=decimal, covariance_df=covariance_df,
+        covariance_scale=flags.numbers("--covariance-scale", covariance_scale), **options,
     )  # fmt: skip
     print(output.as_json(posterior) if json else posterior)
     _finish(posterior, out, seed)

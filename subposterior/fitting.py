@@ -1,13 +1,12 @@
 """`fit`: table -> shards -> local draws -> combiner -> Posterior."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from combine import InputError, Method, Posterior
 from combine.arrays import Seed, generator
 from combine.methods import Combiner, find_method
-from experiments import combine_shards
+from experiments.pipeline import combine_shards, default_method
 from samplers import CustomModel, HierarchicalModel, LinearModel
 from samplers.potentials import Potential
 from samplers.shards.cluster import connected
@@ -26,6 +25,8 @@ def fit(
     shard_by: str | None = None,
     method: str | Method | Combiner | None = None,
     prior_sd: float | None = None,
+    covariance_scale: Any = None,
+    covariance_df: float | None = None,
     offset: str | None = None,
     trials: str | None = None,
     draws: int = 2000,
@@ -46,25 +47,28 @@ def fit(
             also an array whose first axis is the rows. Or a list, folder or glob of files:
             each is then a shard, which only its worker reads. Or a `LinearModel`, which holds
             its own rows.
-        formula: such as "y ~ a + log(b) + C(c) + offset(log(days))". It can run Python code.
+        formula: such as "y ~ a + log(b) + C(c) + offset(log(days))", or "y ~ a + (1 + b | group)".
+            It can run Python code.
         family: a name in `samplers.potentials.FAMILIES`, perhaps with arguments, such as "probit"
             or "quantile(0.9)"; or a potential.
         model: your own log likelihood and prior, in place of a formula and family.
         shards: how many random shards, a list of their sizes, or a column as for `shard_by`.
-            A hierarchical model takes no sizes.
+            A hierarchical or mixed model is split by groups, and takes no sizes.
             By default one for every 500 rows, and at most 10.
         shard_by: a column; each of its values becomes a shard.
-        method: a name in `combine.METHODS`, or your own combiner. By default "refine", and
-            "ep" for a hierarchical model.
+        method: a name in `combine.METHODS`, or your own combiner. By default "refine"; "ep"
+            for a hierarchical model, and "mixed-corrected" for a mixed one.
         prior_sd: N(0, prior_sd^2) on every coefficient. By default the prior is weakly
             informative and scaled to the data; the summary prints it.
+        covariance_scale, covariance_df: of the inverse-Wishart prior on a mixed model's Sigma. The
+            scale is a number, a diagonal or a matrix. By default IW(I, q + 2), for q effects.
         offset: a column to add to the linear predictor.
         trials: for a binomial response, the column of its numbers of trials.
         draws: from each shard.
         sampler: "hmc" or "emcee". By default HMC, if the model has a gradient.
         jobs: shards run at a time; by default one for each core. The result does not depend on it.
         scheduler: a Dask scheduler's address, or a Client, to run the shards on in place of joblib.
-        joint_draws: for a hierarchical model, how many joint draws of all parameters to make.
+        joint_draws: for a model with groups, how many joint draws of all parameters to make.
         rng: a seed or Generator. With a `checkpoint` it defaults to 0, so that a run can resume.
         progress: show progress bars on stderr.
         encoding, decimal: for a file that leaves them ambiguous.
@@ -74,7 +78,7 @@ def fit(
         InputError: naming the row, column or shard at fault, and the remedy.
         ShardError: a shard's worker failed.
     """
-    row = find_method(method or ("ep" if isinstance(model, HierarchicalModel) else "refine"), True)
+    row = find_method(method or default_method(model or formula), True)
     row.check_options(options)
     if shards is not None and shard_by is not None:
         raise InputError("Give either a number of shards or a column to shard by, not both.")
@@ -88,6 +92,8 @@ def fit(
             "offset": offset,
             "trials": trials,
             "prior_sd": prior_sd,
+            "covariance_scale": covariance_scale,
+            "covariance_df": covariance_df,
         },
         shards=None if isinstance(shards, str) else shards,
         shard_by=shards if isinstance(shards, str) else shard_by,
@@ -96,6 +102,6 @@ def fit(
     )
     split_rng, rng = generator(0 if rng is None and options.get("checkpoint") else rng).spawn(2)
     with connected(scheduler) as client, progress_bars(progress) as report:
-        ready = make_shards(table, request, row, Backend(jobs, client, report), split_rng)
-        posterior = combine_shards(ready.shards, row, rng=rng, joint_draws=joint_draws, **options)
-    return replace(posterior.noting(cautions=ready.notes), predictor=ready.predictor)
+        placed, notes = make_shards(table, request, row, Backend(jobs, client, report), split_rng)
+        posterior = combine_shards(placed, row, rng=rng, joint_draws=joint_draws, **options)
+    return posterior.noting(cautions=notes)

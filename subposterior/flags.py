@@ -34,6 +34,13 @@ def _value(text: str, value: str, may_be_word: bool) -> Any:
     return parsed if isinstance(parsed, int | float) else value
 
 
+def numbers(flag: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InputError(f"Write {flag} as numbers with commas between, not {text!r}.") from error
+
+
 def names(texts: Sequence[str] | None) -> list[str]:
     """`a,Z[1,2]`: a comma inside brackets belongs to the name."""
     name = r"(?:\[[^\]]*\]|\([^)]*\)|[^,])+"

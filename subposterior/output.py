@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from combine import InputError, Posterior, Waiting
+from combine import InputError, Posterior, Waiting, caterpillar
 from combine.summary import printable
-from combine.writing import make_writable_folder, write_csv
+from combine.writing import make_writable_folder, replacing, write_csv
 
 
 def as_json(posterior: Posterior) -> str:
@@ -42,22 +42,32 @@ def prepare_folder(folder: Path) -> None:
 def write_results(posterior: Posterior, folder: Path, seed: int | None) -> list[str]:
     """posterior.npz for `combine.load`, and tables for anything else. Returns the files' names."""
     posterior.save(folder / "posterior.npz")
-    names, columns = posterior.names, posterior.summary().columns
-    values = np.column_stack(list(columns.values())).tolist()
+    names = posterior.names
     tables: dict[str, tuple[list[str], list[Any]]] = {
-        "summary.csv": (
-            ["parameter", *columns],
-            [[name, *row] for name, row in zip(names, values, strict=True)],
-        ),
+        "summary.csv": _summary(posterior),
         "draws.csv": (
             [*names, "weight__"],
             np.column_stack([posterior.draws, posterior.weights]).tolist(),
         ),
         "resampled.csv": ([*names], posterior.equally_weighted(seed).tolist()),
     }
+    pictures = []
+    if posterior.grouping and posterior.local:
+        effects = posterior.local.to_frame().reset_index()
+        tables["spreads.csv"] = _summary(posterior.spreads)
+        tables["effects.csv"] = list(effects), effects.to_numpy().tolist()
+        pictures = ["effects.png"]
+        with replacing(folder / pictures[0]) as scratch:
+            caterpillar(posterior).savefig(scratch, dpi=130)
     for name, (header, rows) in tables.items():
         write_csv(folder / name, header, rows)
-    return ["posterior.npz", *tables]
+    return ["posterior.npz", *tables, *pictures]
+
+
+def _summary(posterior: Posterior) -> tuple[list[str], list[Any]]:
+    columns = posterior.summary().columns
+    values = zip(posterior.names, np.column_stack(list(columns.values())).tolist(), strict=True)
+    return ["parameter", *columns], [[name, *row] for name, row in values]
 
 
 def waiting_as_json(waiting: Waiting) -> str:

@@ -1,10 +1,11 @@
 """From `fit`'s arguments to shards: one table to split, or a file for each shard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike, fspath
 from os.path import abspath, isfile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,12 @@ from combine.names import in_natural_order
 from samplers import CustomModel, HierarchicalModel, LinearModel, random_shards, shards_by
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
+from samplers.models.mixed import MixedRegression
 from samplers.shards.partition import Partition
 from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
 
 _ROWS_PER_SHARD = 500
+_ROWS_PER_EP_SHARD = 5000  # a pass costs less than the messages of smaller ones
 _MOST_DEFAULT_SHARDS = 10
 _DEFAULT_GROUP_SHARDS = 4
 
@@ -41,7 +44,7 @@ class Request:
             )
         if self.model is not None and any(given is not None for given in self.formula.values()):
             raise InputError(
-                "`model` replaces formula, family, offset, trials and prior_sd. Remove those."
+                "`model` replaces formula, family, offset, trials and the priors. Remove those."
             )
         if not isinstance(self.model, CustomModel | HierarchicalModel | LinearModel | None):
             raise InputError(
@@ -49,20 +52,13 @@ class Request:
             )
 
 
-class Prepared(NamedTuple):
-    """Shards; notes on what was assumed or left out; and, for a formula, how to predict."""
-
-    shards: Shards
-    notes: list[str]
-    predictor: Any = None
-
-
 def make_shards(
     table: Any, request: Request, row: Method, backend: Backend, rng: np.random.Generator
-) -> Prepared:
+) -> tuple[Shards, list[str]]:
+    """With notes on what was assumed or left out."""
     notes: list[str] = []
     if paths := _shard_files(table, backend):
-        return Prepared(*_from_files(paths, request, row, backend))
+        return _from_files(paths, request, row, backend)
     if isinstance(table, str | PathLike):
         from combine.readers.table import read_table
 
@@ -80,9 +76,9 @@ def make_shards(
             raise unknown("column", request.shard_by, columns)
         partition = shards_by(table[request.shard_by], request.shard_by)
     else:
-        partition = _at_random(model, request.shards, rng)
+        partition = _at_random(model, request.shards, row, rng)
     shards = place_shards(model, partition, backend, target=row.target, **request.sampling)
-    return Prepared(shards, [*notes, *more], predictor)
+    return replace(shards, predictor=predictor), [*notes, *more]
 
 
 def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any]:
@@ -92,7 +88,7 @@ def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any
     if isinstance(request.model, CustomModel):  # missing values are its own business
         return request.model.given(table), table, (), None
     from samplers.models.columns import as_frame
-    from samplers.models.formula import regression_from_formula
+    from samplers.models.mixed_formula import FormulaMixed, model_from_formula
     from samplers.models.prediction import Predictor
 
     frame = as_frame(table)
@@ -100,23 +96,25 @@ def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any
         groups = request.model.given(frame)
         return groups, groups.table, groups.notes, None
     needed = [] if request.shard_by is None else [request.shard_by]
-    built = regression_from_formula(frame, **request.formula, also_needs=needed)
+    built = model_from_formula(frame, **request.formula, also_needs=needed)
+    if isinstance(built, FormulaMixed):
+        from samplers.models.mixed_prediction import MixedPredictor
+
+        return built.model, built.table, built.notes, partial(MixedPredictor, built)
     return built.model, built.table, built.notes, Predictor(built.designer)
 
 
 def _at_random(
-    model: Model, shards: int | Sequence[int] | None, rng: np.random.Generator
+    model: Model, shards: int | Sequence[int] | None, row: Method, rng: np.random.Generator
 ) -> Partition:
-    """A hierarchical model is dealt out by groups."""
-    if not isinstance(model, Groups):
-        usual = min(max(model.rows // _ROWS_PER_SHARD, 1), _MOST_DEFAULT_SHARDS)
+    """A hierarchical or mixed model is dealt out by groups."""
+    least_rows = _ROWS_PER_EP_SHARD if row.name == "mixed-ep" else _ROWS_PER_SHARD
+    usual = min(max(model.rows // least_rows, 1), _MOST_DEFAULT_SHARDS)
+    if not isinstance(model, Groups | MixedRegression):
         return random_shards(model.rows, usual if shards is None else shards, rng)
     spans = model.spans
-    count = (
-        min(len(spans), _DEFAULT_GROUP_SHARDS)
-        if shards is None
-        else require_count("shards", shards)
-    )
+    usual = _DEFAULT_GROUP_SHARDS if isinstance(model, Groups) else max(usual - usual % 2, 1)
+    count = min(len(spans), usual) if shards is None else require_count("shards", shards)
     if count > len(spans):
         raise InputError(f"{len(spans):,} groups cannot fill {count:,} shards. Use fewer shards.")
     return {
@@ -153,6 +151,7 @@ def _from_files(
     model, channel, sizes, notes = file_shards(
         paths, recipe, row.target, lambda shards: backend.channel(shards, paths), **request.reading
     )
+    model.require_suited(row)
     channel.has_gradient = model.has_gradient
     sampling = checked_sampling(model, row.target, **request.sampling)
     return Shards(model=model, channel=channel, sizes=tuple(sizes), **sampling), notes

@@ -58,7 +58,7 @@ class ScaleGrid:
         found: dict[float, tuple[float, RowwiseFit]] = {}
 
         def height(node: float) -> float:
-            if node < guess - _REACH:
+            if node < guess - _REACH and model.potential.scale_is_positive:
                 raise ImproperPosterior(
                     "The predictors fit the response exactly, so the posterior of "
                     f"{model.potential.scale_field} is improper. Remove any predictor that is "
@@ -159,18 +159,20 @@ def _scale_first(joint: Gaussian) -> Gaussian:
 
 
 def under_own_prior(model: Regression, **options: Any) -> ScaleGrid:
-    prior, rate = model.prior.of_coefficients, model.prior.scale_rate
+    prior = model.prior.of_coefficients
 
     def prior_at(node: float) -> tuple[Gaussian, float]:
-        return prior, np.log(rate) + node - rate * np.exp(node)
+        """A shard's share of the prior leaves the Jacobian whole."""
+        share, jacobian = model.prior.share, node * model.potential.scale_is_positive
+        return prior, share * model.prior.at_free_scale(node) + (1 - share) * jacobian
 
-    return ScaleGrid.of(model, prior_at, float(np.log(model.prior.typical_scale)), **options)
+    return ScaleGrid.of(model, prior_at, model.prior.typical_free_scale, **options)
 
 
 def rough_gaussian(model: Regression) -> Gaussian:
     """Good enough to start a sampler from, on the unbounded scale."""
     options: dict[str, Any] = {"tolerance": 0.03, "max_sweeps": 30}
-    prior, typical = model.prior.of_coefficients, np.log(model.prior.typical_scale)
+    prior, typical = model.prior.of_coefficients, model.prior.typical_free_scale
     if not model.potential.scale_names:
         return given_scale(model, prior, **options).gaussian
     try:

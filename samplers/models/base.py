@@ -105,6 +105,8 @@ class Model(ABC):
         return
 
     def require_suited(self, method: Method) -> None:
+        if method.mixed:
+            raise InputError(f'{method.name} needs a formula such as "y ~ x + (1 | group)".')
         if method.needs in ("log densities", "the whole model"):
             self.require_density()
 

@@ -99,6 +99,10 @@ def check_factor(column: pd.Series, declared: bool) -> list[str]:
             f"Column {name!r} is text with {len(levels):,} distinct values, and each would get a "
             "coefficient. Leave it out, or group its values."
         )
+    return look_alikes(name, levels)
+
+
+def look_alikes(name: object, levels: pd.Series) -> list[str]:
     spellings = levels.map(
         lambda level: unicodedata.normalize("NFKC", level).casefold().strip(". ")
     )
@@ -116,3 +120,8 @@ def as_frame(table: Any) -> pd.DataFrame:
             f"Cannot make a table of this {type(table).__name__} ({error}). "
             "Give a DataFrame, a dict of equally long columns, or the path of a CSV file."
         ) from error
+
+
+def group_label(level: object) -> str:
+    """A gap in a column of whole numbers makes floats of them, which this undoes."""
+    return str(int(level) if isinstance(level, float | np.floating) and level % 1 == 0 else level)

@@ -65,7 +65,7 @@ class HierarchicalModel:
         """The posterior given a DataFrame or a dict of columns."""
         import pandas as pd
 
-        from samplers.models.columns import RowLabels, complete_rows, numeric
+        from samplers.models.columns import RowLabels, complete_rows, group_label, numeric
 
         table, notes = complete_rows(pd.DataFrame(table), [*self.columns, self.group])
         labels = RowLabels(table)
@@ -75,10 +75,8 @@ class HierarchicalModel:
                 f"Column {self.columns[j]!r} is {data[i, j]} in {labels[i]}. Correct it."
             )
         codes, levels = pd.factorize(table[self.group], sort=True)
-        # A gap in a column of whole numbers makes floats of them.
-        levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
         order = np.argsort(codes, kind="stable")
-        groups = np.array(list(map(str, levels)))[codes[order]]
+        groups = np.array(list(map(group_label, levels)))[codes[order]]
         model = Groups(self, data[order], groups, table.iloc[order], tuple(notes))
         model.check_gradient()
         return model

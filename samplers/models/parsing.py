@@ -38,8 +38,6 @@ def formula_errors(formula: str) -> Iterator[None]:
 def parse(formula: str, table: pd.DataFrame) -> Any:
     if not isinstance(formula, str) or formula.count("~") != 1 or formula.strip().startswith("~"):
         raise InputError(f'The formula {formula!r} must read "response ~ predictors".')
-    if re.search(r"\([^()]*\|", re.sub(r"`[^`]*`|I\(.*?\)|\{.*?\}", "", formula).split("~")[-1]):
-        raise InputError("Random effects such as (1 | group) are not supported. Use C(group).")
     parsed = formulaic.Formula(
         formula, _context={"__formulaic_variables_available__": list(map(str, table.columns))}
     )

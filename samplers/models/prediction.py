@@ -23,7 +23,7 @@ class Predictor:
     designer: Designer
 
     def __call__(self, posterior: Posterior, table: Any) -> pd.DataFrame:
-        frame = read_table(table).frame if isinstance(table, str | PathLike) else as_frame(table)
+        frame = new_rows(table)
         design, offset, y = self.designer.rows(frame)
         coefficients, scales = np.split(posterior.draws, [design.shape[1]], axis=1)
         parts = [
@@ -34,6 +34,10 @@ class Predictor:
             for rows in tiles(len(frame), len(coefficients))
         ]  # fmt: skip
         return pd.concat(parts).set_axis(frame.index)
+
+
+def new_rows(table: Any) -> pd.DataFrame:
+    return read_table(table).frame if isinstance(table, str | PathLike) else as_frame(table)
 
 
 def tiles(rows: int, draws: int) -> list[slice]:
@@ -47,7 +51,7 @@ def summarised(
     """From (draws, rows) linear predictors."""
     eta, scales, weights = eta[weights > 0], scales[weights > 0], weights[weights > 0]
     with np.errstate(over="ignore"):
-        mean, expected = weights @ eta, potential.expected(eta)
+        mean, expected = weights @ eta, potential.mean_response(eta, scales)
     low, high = np.quantile(
         expected, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf"
     )

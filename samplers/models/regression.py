@@ -96,7 +96,8 @@ class Regression(Model):
 
     @property
     def limits(self) -> Limits:
-        return dict.fromkeys(self.potential.scale_names, (0, None))
+        potential = self.potential
+        return dict.fromkeys(potential.scale_names * potential.scale_is_positive, (0, None))
 
     @property
     def rows(self) -> int:
@@ -116,9 +117,7 @@ class Regression(Model):
 
     def as_block(self, log_scale: float = 0.0) -> Block:
         """The likelihood. `log_scale` is ignored unless the scale is unknown."""
-        potential = self.potential
-        if potential.scale_names:
-            potential = potential.at_scale(float(np.exp(log_scale)))
+        potential = self.potential.at_free_scale(log_scale)
         return Block(potential, self.design, self.y, offset=self.offset)
 
     @property

@@ -26,6 +26,7 @@ _MODULES = {
     "SpikeAndSlab": "mixture",
     "StudentT": "student",
     "UnknownPrecision": "precision",
+    "ZeroInflatedPoisson": "zero_inflated",
 }
 __all__ = ["Potential"]
 __all__ += _MODULES
@@ -39,6 +40,7 @@ FAMILIES: dict[str, tuple[str, dict[str, Any]]] = {
     "poisson": ("Poisson", {}),
     "poisson-softplus": ("SoftplusPoisson", {}),
     "negative-binomial": ("NegativeBinomial", {}),
+    "zero-inflated-poisson": ("ZeroInflatedPoisson", {}),
     "gaussian": ("Normal", {}),
     "laplace": ("Laplace", {}),
     "quantile": ("Quantile", {}),
@@ -73,6 +75,7 @@ def _named(family: str | Potential) -> Potential:
     parts = re.fullmatch(r"\s*([^(]*?)\s*(\(.*)?", str(family), re.S)
     assert parts is not None
     name = parts[1].replace("_", "-")
+    name = "zero-inflated-poisson" if name == "zip" else name
     if name in ("exponential", "spike-and-slab"):
         raise InputError(f"{name} is a prior, not a family. Use it in a LinearModel.")
     if name not in FAMILIES:

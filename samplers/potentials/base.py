@@ -38,13 +38,14 @@ class Potential(ABC):
     """The density of one response y given its linear predictor eta.
 
     Batched arguments are `eta` (points, rows), `y` (rows,) and `scales` (points, s). A potential
-    may have one positive scale, such as a noise sd. Left as None, it is a parameter of the model,
+    may have one scale, such as a noise sd. Left as None, it is a parameter of the model,
     and `scales` holds its values.
     """
 
     name: ClassVar[str]
     support: ClassVar[str] = "a finite number"
     scale_field: ClassVar[str] = ""
+    scale_is_positive: ClassVar[bool] = True
     usual_y: ClassVar[float | None] = None
     binary: ClassVar[bool] = False
     counts_trials: ClassVar[bool] = False
@@ -94,6 +95,10 @@ class Potential(ABC):
         """What eta predicts, on the response's scale."""
         return eta
 
+    def mean_response(self, eta: Array, scales: Array) -> Array:
+        """`expected`, for a potential in which that depends on the scale."""
+        return self.expected(eta)
+
     def rough_predictor(self, y: Array) -> Array:
         """A value of eta that suits each response, from which to start looking for the mode."""
         return np.zeros(len(y))
@@ -122,8 +127,17 @@ class Potential(ABC):
     def at_scale(self, value: Any) -> Self:
         return replace(self, **{self.scale_field: value})  # type: ignore[type-var]
 
+    def scale_at(self, free: Any) -> Any:
+        """From the unbounded scale."""
+        return np.exp(np.clip(free, -100, 100)) if self.scale_is_positive else free
+
+    def at_free_scale(self, free: float) -> Self:
+        """Itself, if its scale is known."""
+        return self.at_scale(float(self.scale_at(free))) if self.scale_names else self
+
     def require_known(self) -> None:
-        for name in self.scale_names:
+        if self.scale_names:
+            name = self.scale_field
             raise InputError(f"Give this potential its {name}: {type(self).__name__}({name}=1).")
 
     @contextmanager

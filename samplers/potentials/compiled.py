@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import cfunc, njit, types
-from numba.extending import intrinsic
+from numba.core.cgutils import alloca_once
+from numba.extending import intrinsic, register_jitable
 
 from combine.arrays import Array
 
@@ -46,6 +47,30 @@ def _compiled(function: Callable[..., float]) -> Any:
 
 def address_of(function: Callable[..., float]) -> int:
     return _compiled(function).address
+
+
+@intrinsic
+def _two_floats(typing_context: Any) -> Any:
+    """On the stack, so that the compiler can drop what is written there."""
+    return _POINTER(), lambda context, builder, *_: alloca_once(builder, ir.DoubleType(), size=2)
+
+
+@cache
+def _batched(density: Callable[..., float]) -> Any:
+    def batch(count: float, row: Any, predictors: Any) -> float:
+        unused = _two_floats()
+        for i in range(int(count)):
+            predictors[i] = density(predictors[i], row, unused)
+        return 0.0
+
+    register_jitable(error_model="numpy", fastmath={"contract"}, forceinline=True)(density)
+    batch.__qualname__ = f"batch_{density.__qualname__}"  # names its compiled code, and its cache
+    return _compiled(batch)
+
+
+def batch_address(density: Callable[..., float]) -> int:
+    """Of `Terms.batch` for a compiled density. That is inlined, so the loop can vectorise."""
+    return _batched(density).address
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from combine.messages import Channel
 from combine.names import listed
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
+from samplers.models.mixed import MixedRegression
 from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.models.regression import Regression
 from samplers.potentials.moments import DataMoments
@@ -49,11 +50,22 @@ class Recipe:
         if self.given:
             model = self.given(table.frame)
             return model, {}, (*table.notes, *getattr(model, "notes", ()))
-        from samplers.models.formula import regression_from_formula
+        from samplers.models.mixed_formula import model_from_formula
 
-        built = regression_from_formula(table.frame, **self.formula or {}, levels=self.levels or {})
-        model = replace(built.model, prior=self.prior) if self.prior else built.model
+        built = model_from_formula(table.frame, **self.formula or {}, levels=self.levels or {})
+        model = _with_prior(built.model, self.prior) if self.prior else built.model
         return model, built.levels, (*table.notes, *built.notes)
+
+
+def _regression(model: Model) -> Regression | None:
+    fixed = model.fixed if isinstance(model, MixedRegression) else model
+    return fixed if isinstance(fixed, Regression) else None
+
+
+def _with_prior(model: Any, prior: RegressionPrior) -> Model:
+    if isinstance(model, MixedRegression):
+        return replace(model, fixed=replace(model.fixed, prior=prior))
+    return replace(model, prior=prior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +83,10 @@ class Survey:
 
 def _survey(recipe: Recipe, table: "Table") -> Survey:
     model, levels, notes = recipe.build(table)
-    moments = model.moments if isinstance(model, Regression) else None
-    groups = tuple(set(model.groups.tolist())) if isinstance(model, Groups) else ()
+    moments = fixed.moments if (fixed := _regression(model)) else None
+    groups = (
+        tuple(set(model.groups.tolist())) if isinstance(model, Groups | MixedRegression) else ()
+    )
     return Survey(
         model.prior_alone, model.rows, len(table.frame) - model.rows, levels, moments, groups, notes
     )
@@ -115,11 +129,11 @@ def file_shards(
         surveys = surveyed(recipe := replace(recipe, levels=_all_levels(surveys, paths)))
     outline = surveys[0].outline
     _check_alike(surveys, paths)
-    if isinstance(outline, Regression) and recipe.formula:
+    if (fixed := _regression(outline)) and recipe.formula:
         moments = DataMoments.pooled([survey.moments for survey in surveys if survey.moments])
         sd = recipe.formula["prior_sd"]
-        prior = regression_prior(outline.potential, moments, outline.coefficient_names, sd)
-        outline, recipe = replace(outline, prior=prior), replace(recipe, prior=prior)
+        prior = regression_prior(fixed.potential, moments, fixed.coefficient_names, sd)
+        outline, recipe = _with_prior(outline, prior), replace(recipe, prior=prior)
     shards = [
         FileShard(path, partial(_shard, recipe, survey.rows, len(paths), target), **reading)
         for path, survey in zip(paths, surveys, strict=True)
@@ -153,8 +167,12 @@ def _all_levels(surveys: Sequence[Survey], paths: Sequence[str]) -> Levels:
 def _check_alike(surveys: Sequence[Survey], paths: Sequence[str]) -> None:
     homes: dict[str, str] = {}
     for survey, path in zip(surveys, paths, strict=True):
-        if not np.array_equal(survey.outline.names, surveys[0].outline.names):
-            odd = listed(sorted(set(survey.outline.names) ^ set(surveys[0].outline.names)))
+        own, first = (
+            (*s.outline.names, *getattr(s.outline, "effect_names", ()))
+            for s in (survey, surveys[0])
+        )
+        if own != first:
+            odd = listed(sorted(set(own) ^ set(first)))
             raise InputError(
                 f"{path} and {paths[0]} give different coefficients ({odd or 'in another order'}). "
                 "Name the columns in the formula, and save any computed factor as a column."

@@ -1,13 +1,13 @@
-"""Shards run side by side through joblib, each on one BLAS thread.
+"""Shards run side by side, each on one BLAS thread.
 
 Compiled models run in threads, and their rows are never copied. The user's own functions hold the
-interpreter's lock, and files are not for the centre to read, so those run in worker processes: each
-shard is written once to a private folder, and a worker loads it when first asked about it.
+interpreter's lock, and files are not for the centre to read, so those run in joblib's
+processes: each shard is written once to a private folder, and a worker loads it on first use.
 """
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -65,13 +65,13 @@ class ParallelChannel(Channel):
         if self._folder is not None:
             yield from self._in_processes(messages, self._folder.name)
             return
-        calls = [
-            joblib.delayed(answer)(message, self._shards[k], self.labels[k])
-            for k, message in messages.items()
-        ]
-        jobs = min(self.width, len(calls))
+        shards, labels = ([each[k] for k in messages] for each in (self._shards, self.labels))
         with self._threads.limit(limits=1):
-            yield from joblib.Parallel(jobs, "threading", return_as="generator")(calls)
+            if min(self.width, len(messages)) == 1:
+                yield from map(answer, messages.values(), shards, labels)
+                return
+            with ThreadPoolExecutor(self.width) as pool:  # joblib's polls, at 10 ms a round
+                yield from pool.map(answer, messages.values(), shards, labels)
 
     def _in_processes(self, messages: Mapping[int, Message[Reply]], folder: str) -> Iterator[Reply]:
         calls = [

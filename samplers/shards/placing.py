@@ -14,6 +14,7 @@ from combine.messages import Channel, Progress
 from combine.methods import Method
 from combine.posterior import Posterior
 from samplers.models.base import Model, Unbounded
+from samplers.models.mixed import MixedRegression
 from samplers.shards.holding import Holding
 from samplers.shards.partition import Partition
 
@@ -44,6 +45,7 @@ class Shards:
     Attributes:
         model: the whole model. If the shards are files, it has none of their rows.
         length: how many draws to take in each run of a shard's `sampler`.
+        predictor: for `Posterior.predict`. A mixed model's is made from its `EffectSampler`.
     """
 
     model: Model
@@ -52,6 +54,7 @@ class Shards:
     target: str
     sampler: str
     length: int
+    predictor: Any = None
 
     def annotate(self, posterior: Posterior, method: Method) -> Posterior:
         """Add what is known of the model to a posterior made from these shards."""
@@ -64,7 +67,8 @@ class Shards:
                 method.whole_data and method.needs != "the whole model"
             )
             posterior = posterior.noting(**{"cautions" if follows else "failures": conflict})
-        return replace(posterior, prior=self.model.prior_description)
+        predictor = posterior.predictor or self.predictor
+        return replace(posterior, prior=self.model.prior_description, predictor=predictor)
 
     def approximate(self, method: str, rng: np.random.Generator, options: Any) -> Posterior:
         """The `solve` of a whole-model method."""
@@ -75,6 +79,18 @@ class Shards:
         message = Approximate(method, options, self.length, int(rng.integers(2**63)))
         (posterior,) = self.channel.ask([message])
         return posterior
+
+    def mixed(
+        self, method: str, joint_draws: int, rng: np.random.Generator, options: Any
+    ) -> Posterior:
+        """The `solve` of a method for mixed models."""
+        from samplers.approximate.mixed.solving import solve
+
+        assert isinstance(self.model, MixedRegression)
+        posterior, sampler = solve(
+            self.model, self.channel, method, self.length, joint_draws, rng, options
+        )
+        return replace(posterior, predictor=self.predictor and self.predictor(sampler))
 
     def sites(self, rng: np.random.Generator) -> Sites:
         """What an iterative method works on."""

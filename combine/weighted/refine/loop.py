@@ -6,7 +6,7 @@ subsets' draws only choose the first proposal. Every proposal's density is known
 estimate is consistent whatever the draws look like, and no subset samples twice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,9 +59,23 @@ def refine(
         )
     ):
         raise InputError(f"start must be a list of Gaussians in {subsets.dimension} dimensions.")
+    return adapt(subsets, modes, points, max_rounds, smooth)
+
+
+def adapt(
+    subsets: Subsets,
+    modes: Sequence[Gaussian],
+    points: int | None,
+    max_rounds: int,
+    smooth: bool = False,
+    *,
+    usual_points: int = 4096,
+    is_enough: Callable[[Posterior], bool] = lambda posterior: False,
+) -> Posterior:
+    """refine's loop. Where evaluations are dear, `is_enough` can end it at a reliable round."""
     max_rounds = require_count("max_rounds", max_rounds)
     use_gradient = subsets.has_gradient and quadratic_terms(subsets.dimension) > _MOST_TERMS
-    n = _default_points(subsets, use_gradient) if points is None else points
+    n = max(_needed_points(subsets, use_gradient), usual_points) if points is None else points
     n = require_count("points", n, least=512)
     most_points = 4 * n
     require_room(most_points * subsets.dimension, "a round", "Use fewer `points`.")
@@ -83,7 +97,9 @@ def refine(
         pool = Pool.of(rounds)
         explored = not finds and mixture.is_settled(base.proposal, pool)
         best = verdict.best_of(rounds, pool, explored)
-        if not remaining or (best.reliable and verdict.is_finished(best, rounds)):
+        if not remaining or (
+            best.reliable and (is_enough(best) or verdict.is_finished(best, rounds))
+        ):
             break
 
         recent = Pool.of([each for each in rounds if each is base or each in rounds[-_RECENT:]])
@@ -100,10 +116,10 @@ def refine(
     return verdict.with_tail_check(best, subsets.names)
 
 
-def _default_points(subsets: Subsets, use_gradient: bool) -> int:
+def _needed_points(subsets: Subsets, use_gradient: bool) -> int:
     d = subsets.dimension
     to_fit = 16 * d if use_gradient else min(3 * quadratic_terms(d), 32768)
-    return max(min(map(len, subsets.draws)), 4096, to_fit)
+    return max(min(map(len, subsets.draws)), to_fit)
 
 
 def _evaluate(

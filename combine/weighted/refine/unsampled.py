@@ -14,6 +14,18 @@ from combine.transforms import Bounds
 from combine.weighted.refine.loop import refine
 
 
+def stand_ins(
+    start: Gaussian,
+    channel: Channel,
+    names: tuple[str, ...],
+    bounds: Bounds,
+    rng: np.random.Generator,
+) -> Subsets:
+    """Draws from `start` stand in for each shard's, so only its neighbourhood is scouted."""
+    m, draws = len(channel.labels), bounds.constrain(start.sample(max(256, 4 * len(names)), rng))
+    return Subsets((draws,) * m, (start,) * m, names, channel.labels, bounds, rng, channel)
+
+
 def refine_from(
     start: Gaussian,
     channel: Channel,
@@ -22,11 +34,8 @@ def refine_from(
     rng: np.random.Generator,
     options: Mapping[str, Any],
 ) -> Posterior:
-    """Draws from `start` stand in for each shard's, so only its neighbourhood is scouted."""
-    m, rounds, moved = len(channel.labels), channel.rounds, channel.bytes_moved
-    draws = bounds.constrain(start.sample(max(256, 4 * len(names)), rng))
-    subsets = Subsets((draws,) * m, (start,) * m, names, channel.labels, bounds, rng, channel)
-    result = refine(subsets, **{**options, "start": [start]})
+    rounds, moved = channel.rounds, channel.bytes_moved
+    result = refine(stand_ins(start, channel, names, bounds, rng), **{**options, "start": [start]})
     return replace(
         result, draws=bounds.constrain(result.draws), names=names, method="refine", checked=True,
         rounds=channel.rounds - rounds, bytes_moved=channel.bytes_moved - moved,

@@ -1,0 +1,127 @@
+"""mixed-corrected: integrate the effects out, and run refine on what is left.
+
+Given the fixed effects, the scale and Sigma, groups are independent. So each shard returns a sum of
+small integrals, and the result is exact up to those and to Monte Carlo error. EP-S only says where
+to look: it places each group's nodes, and refine's first proposal.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.errors import InputError, require_count
+from combine.messages import Channel
+from combine.posterior import Posterior
+from combine.reports import Local
+from combine.transforms import Bounds
+from combine.weighted.refine.loop import adapt
+from combine.weighted.refine.unsampled import stand_ins
+from samplers.approximate.mixed import rules, starts
+from samplers.approximate.mixed.effects import constrained, summaries
+from samplers.approximate.mixed.integrals import Summarise
+from samplers.approximate.mixed.integrated import Integrated
+from samplers.approximate.mixed.passes import Centre, State
+from samplers.approximate.mixed.precision import Conditionals
+from samplers.approximate.mixed.stacks import times
+
+_PROBES = 32
+_RULE_ERROR = 0.03  # in log density. The check at the end allows twice this.
+_SD_ERROR = 0.02  # the standard error at which refine may stop
+_MOST_SD_ERROR = 0.05
+_BUDGET = 5e7  # likelihood terms in a round, which small problems spend on more points
+_SUMMARY_ESS = 300
+
+
+def guides(centre: Centre, state: State) -> Conditionals:
+    """EP's Gaussians without the effects' prior. Any negative curvature is dropped, and the slope
+    at the effects' mean kept."""
+    whole, prior = centre.conditionals(state.sites), state.sites.groups
+    own, sd = whole.precision - prior.precision, state.marginals[1].sd
+    bends, axes = np.linalg.eigh(own * sd[:, :, None] * sd[:, None])
+    extra = (axes * np.maximum(-bends, 0)[:, None]) @ axes.mT / sd[:, :, None] / sd[:, None]
+    shift = whole.shift - prior.shift + times(extra, state.marginals[1].mean)
+    return Conditionals(shift, own + extra, whole.coupling)
+
+
+def corrected(
+    centre: Centre,
+    state: State,
+    placing: Conditionals,
+    rng: np.random.Generator,
+    points: int | None,
+    max_rounds: int,
+    nodes: int | None,
+) -> Posterior:
+    model, sizes = centre.model, rules.sizes(len(centre.model.effect_names))
+    least = 1 if nodes is None else require_count("nodes", nodes)
+    if least > sizes[-2]:
+        raise InputError(f"With these effects, `nodes` can be at most {sizes[-2]:,}.")
+    by_shard = [placing.at(span) for span in centre.group_spans]
+    target = Integrated(model, centre.channel, by_shard, min(s for s in sizes if s >= least))
+    start = starts.from_ep(state, rng)
+    target = target.fine_enough(start.sample(_PROBES // 2, rng), 10 * _RULE_ERROR)[0]
+    modes = starts.modes(target, start, rng)
+    target = target.fine_enough(modes[0].sample(_PROBES, rng), _RULE_ERROR)[0]
+
+    def is_enough(free: Posterior) -> bool:
+        errors = _sd_errors(free, constrained(model, free.draws))
+        return bool(np.sqrt(np.mean(errors**2)) < _SD_ERROR and errors.max() < 2 * _SD_ERROR)
+
+    while True:
+        affordable = 2 ** int(np.log2(np.clip(_BUDGET / centre.rows / target.size, 2048, 16384)))
+        channel = Channel([target], ["the integrated posterior"], has_gradient=True)
+        subsets = stand_ins(modes[0], channel, model.names, Bounds.named({}, model.names), rng)
+        free = adapt(
+            subsets, modes, points, max_rounds, usual_points=affordable, is_enough=is_enough
+        )
+        finer, gap = target.fine_enough(free.resample(_PROBES, rng), 2 * _RULE_ERROR)
+        if finer.size == target.size:
+            break
+        target = finer
+    local = _effects(target, centre, state, free)
+    posterior = replace(
+        free, draws=constrained(model, free.draws), names=model.names, local=local, checked=True
+    )
+    return _judged(posterior, gap, target.size)
+
+
+def _sd_errors(posterior: Posterior, values: Array) -> Array:
+    """The relative standard error of each column's sd."""
+    squares = np.square(values - posterior.weights @ values)
+    variance, error = posterior.layout.estimate(squares, posterior.weights)
+    return error / np.maximum(variance, 1e-300) / 2
+
+
+def _judged(posterior: Posterior, gap: float, size: int) -> Posterior:
+    if not gap < 2 * _RULE_ERROR:
+        rough = (
+            f"With {size:,} nodes, the integrals over the groups' effects still err by {gap:.2g} "
+            "in log density. Use fewer effects or a smoother family."
+        )
+        return posterior.noting(failures=[rough])
+    errors = _sd_errors(posterior, posterior.draws)
+    heavy = (
+        f"Heavy tails leave the sd of {posterior.names[errors.argmax()]!r} uncertain by "
+        f"{errors.max():.0%} or more. Read its quantiles, or the effects' sds."
+    )
+    return posterior.noting(
+        cautions=[heavy] * bool(posterior.reliable and errors.max() > _MOST_SD_ERROR)
+    )
+
+
+def _effects(target: Integrated, centre: Centre, state: State, free: Posterior) -> Local:
+    """Their moments, averaged over the first scrambles of refine's points: those stay balanced."""
+    ends = np.cumsum(free.layout.sizes)
+    wanted = _SUMMARY_ESS * len(free.draws) / free.ess
+    count = ends[min(int(np.searchsorted(ends, wanted)), len(ends) - 1)]
+    used = np.flatnonzero(free.weights[:count] > 1e-9 * free.weights[:count].max())
+    weights, origin = free.weights[used] / free.weights[used].sum(), state.marginals[1].mean
+    asked = [
+        Summarise(guide, free.draws[used], target.size, weights, origin[span])
+        for guide, span in zip(target.guides, centre.group_spans, strict=True)
+    ]
+    first, second, third = np.concatenate(list(centre.channel.ask(asked)), axis=1)
+    sd = np.sqrt(second - first**2)
+    skew = (third - 3 * first * second + 2 * first**3) / sd**3
+    return summaries(centre.groups, centre.model.effect_names, origin + first, sd, skew)

@@ -1,0 +1,161 @@
+"""Passes of EP-S until they stand still.
+
+Sigma moves as in EM, by a few percent of the remaining way a pass when groups say little. So the
+last few passes are extrapolated, and the stopping rule estimates the distance that is left.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from combine.arrays import Array
+from combine.errors import InputError, require_count
+from samplers.approximate.mixed.passes import AllSites, Centre, State
+from samplers.approximate.mixed.stacks import Sites, times
+from samplers.approximate.steps import Extrapolation, Steps
+from samplers.potentials.base import require_between
+
+_HALVINGS = 8
+_LINEAR = 0.3  # updates smaller than this, in sds, can be extrapolated
+
+
+@dataclass(frozen=True, eq=False)
+class Converged:
+    state: State
+    sweeps: int
+    failures: tuple[str, ...]
+    cautions: tuple[str, ...] = ()
+
+
+def converge(centre: Centre, damping: float | str, tolerance: float, max_sweeps: int) -> Converged:
+    if damping not in (1, "auto"):
+        require_between("damping", damping, 1)
+    require_between("tolerance", tolerance)
+    max_sweeps, prior = require_count("max_sweeps", max_sweeps), centre.model.covariance_prior
+    if prior.df + len(centre.groups) <= len(prior.scale) + 3:
+        raise InputError(
+            f"{centre.model.grouping} has {len(centre.groups)} group(s), too few for Sigma to have "
+            "a finite variance. Make it a fixed effect, or raise covariance_df."
+        )
+    with np.errstate(all="ignore"):  # what is not finite is refused as improper
+        first = _Run(centre, damping, clip=False).until(tolerance, max_sweeps)
+        if not (first.failures and first.state.sites.rows.precision[:, 0, 0].min() < -1e-9):
+            return first
+        if centre.model.fixed.potential.log_concave and not centre.first_sites.scale.shift.size:
+            return first
+        clipped = _Run(centre, damping, clip=True).until(tolerance, max_sweeps)
+    note = "EP did not settle with negative site precisions, so they were clipped at zero."
+    return Converged(clipped.state, first.sweeps + clipped.sweeps, clipped.failures, (note,))
+
+
+class _Run:
+    def __init__(self, centre: Centre, damping: float | str, clip: bool) -> None:
+        self.centre, self.clip, self.steps = centre, clip, Steps(damping)
+        self.history = Extrapolation(depth=10) if damping == "auto" else None
+        typical = centre.model.fixed.prior.typical_free_scale
+        state = centre.state(centre.first_sites, typical, centre.rows, clip)
+        if state is None:
+            raise InputError(
+                "The fixed effects are collinear to rounding, under a prior too wide to separate "
+                "them. Remove a column, centre the predictors, or lower the prior sd."
+            )
+        self.state, self._origin, self._least_asked = state, state, np.inf
+
+    def until(self, tolerance: float, max_sweeps: int) -> Converged:
+        steps, calm = self.steps, 0
+        while steps.count < max_sweeps and calm < 2:
+            old = self.state
+            asked = _asked(old)
+            new, step = self._extrapolated(asked), 1.0
+            plain = new is None
+            if plain:
+                new, step = self._damped()
+            if new is None:
+                break
+            self.state = new
+            steps.record(_move(old, new) / step, max(asked, new.held_back), plain)
+            calm = calm + 1 if steps.distance < tolerance else 0
+        return Converged(self.state, steps.count, self._failures(calm == 2))
+
+    def _tried(self, sites: AllSites) -> State | None:
+        scale, least = self.state.shared.mean[-1], self.centre.rows / 4 ** min(self.steps.count, 50)
+        return self.centre.state(sites, scale, least, self.clip)
+
+    def _damped(self) -> tuple[State | None, float]:
+        """The longest step that keeps the cavities proper; failing that, the approximation."""
+        old, fallback = self.state, (None, 1.0)
+        for step in self.steps.step / 2.0 ** np.arange(_HALVINGS):
+            pairs = zip(old.sites, old.targets, strict=True)
+            new = self._tried(AllSites(*(sites.toward(target, step) for sites, target in pairs)))
+            if new and new.skipped <= old.skipped:
+                return new, step
+            fallback = (new, step) if new else fallback  # type: ignore[assignment]
+        return fallback
+
+    def _extrapolated(self, asked: float) -> State | None:
+        old = self.state
+        if self.history is None:
+            return None
+        if asked > min(_LINEAR, 10 * self._least_asked) or old.held_back:
+            self.history.forget()
+            self._origin, self._least_asked = old, np.inf
+            return None
+        self._least_asked = min(asked, self._least_asked)
+        point = _flat(old.sites, self._origin)
+        residual = _flat(old.targets, self._origin) - point
+        guess = self.history.next(point, residual, self.steps.step, _units(old))
+        new = None if guess is None else self._tried(_unflat(guess, self._origin))
+        if guess is not None and not (new and new.skipped <= old.skipped):
+            self.history.forget()
+            return None
+        return new
+
+    def _failures(self, settled: bool) -> tuple[str, ...]:
+        if self.state.skipped:
+            cause = f"{self.state.skipped:,} sites had no proper cavity"
+        elif not settled:
+            cause = f"the sites still ask for {self.steps.distance:.2g} sd"
+        else:
+            return ()
+        remedy = "Raise `max_sweeps`" if self.steps.improving else "Lower `damping`"
+        return (
+            f"No convergence in {self.steps.count} passes: {cause}. {remedy}, or use "
+            "mixed-corrected.",
+        )
+
+
+def _flat(sites: AllSites, origin: State) -> Array:
+    """Each site's slope at its marginal's mean in `origin`, and its precision."""
+    pairs = zip(sites, origin.marginals, strict=True)
+    parts = [(s.shift - times(s.precision, at.mean), s.precision) for s, at in pairs]
+    return np.concatenate([values.ravel() for part in parts for values in part])
+
+
+def _unflat(flat: Array, origin: State) -> AllSites:
+    parts = []
+    for mean, cov in origin.marginals:
+        slope, precision, flat = np.split(flat, [mean.size, mean.size + cov.size])
+        precision = precision.reshape(cov.shape)
+        parts.append(Sites(slope.reshape(mean.shape) + times(precision, mean), precision))
+    return AllSites(*parts)
+
+
+def _units(state: State) -> Array:
+    """What turns a change in `_flat` into one in sds."""
+    sds = [marginals.sd for marginals in state.marginals]
+    return np.concatenate([v.ravel() for sd in sds for v in (sd, sd[:, :, None] * sd[:, None])])
+
+
+def _asked(state: State) -> float:
+    change = _flat(state.targets, state) - _flat(state.sites, state)
+    return float(np.abs(change * _units(state)).max())
+
+
+def _move(old: State, new: State) -> Array:
+    """Of the shared parameters and of Sigma's diagonal, in sds."""
+    growth = np.log(np.diag(new.covariance.mean) / np.diag(old.covariance.mean))
+    return np.concatenate([
+        (new.shared.mean - old.shared.mean) / np.maximum(old.shared.sd, new.shared.sd),
+        np.log(new.shared.sd / old.shared.sd),
+        growth * np.sqrt(new.covariance.df / 2),
+    ])  # fmt: skip

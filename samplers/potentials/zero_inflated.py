@@ -1,0 +1,58 @@
+"""Poisson counts with extra zeros."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+
+from combine.arrays import Array
+from combine.errors import InputError
+from samplers.potentials.base import Pointer
+from samplers.potentials.elementary import exp, log1p
+from samplers.potentials.logit import log_expit_and_slope
+from samplers.potentials.poisson import Counts
+
+
+@dataclass(frozen=True)
+class ZeroInflatedPoisson(Counts):
+    """A zero with log odds `zero_logit`, and otherwise Poisson with a log link.
+
+    As a parameter of a model, `zero_logit` has Zhou's name for it, lambda.
+    """
+
+    zero_logit: float | None = None
+    name = "zero-inflated-poisson"
+    scale_field = "zero_logit"
+    scale_is_positive = False
+    log_concave = False
+
+    def __post_init__(self) -> None:
+        given = 0 if self.zero_logit is None else self.zero_logit
+        if not (isinstance(given, int | float | np.number) and np.isfinite(given)):
+            raise InputError(f"zero_logit must be a finite number, not {given!r}.")
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        return ("lambda",) * (self.zero_logit is None)
+
+    @staticmethod
+    def density(eta: float, row: Pointer, slopes: Pointer) -> float:
+        y, rate = row[0], exp(min(eta, 600.0))
+        log_counted, inflation = log_expit_and_slope(-row[1])
+        if y > 0:
+            slopes[0], slopes[1] = y - rate, -inflation
+            return log_counted + y * (eta - row[2]) + (y - rate)
+        odds = exp(-abs(row[1] + rate))
+        by_chance = (odds if row[1] + rate > 0 else 1.0) / (1 + odds)
+        slopes[0], slopes[1] = -rate * by_chance, 1 - by_chance - inflation
+        return log_counted + max(row[1], -rate) + log1p(odds)
+
+    def shape(self, y: Array) -> list[ArrayLike]:
+        return [np.log(np.maximum(y, 1))]
+
+    def scale_terms(self, y: Array, scales: Array) -> tuple[Array, Array]:
+        return np.full(len(scales), self.constants(y).sum()), np.zeros(len(scales))
+
+    def mean_response(self, eta: Array, scales: Array) -> Array:
+        return expit(-(scales if self.scale_names else self.scale_value)) * np.exp(eta)
