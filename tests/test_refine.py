@@ -22,6 +22,13 @@ def test_bend_inverts_inside_and_beyond_its_knots():
     np.testing.assert_allclose(bend.invert(bend.apply(u)[0]), u, atol=1e-12)
 
 
+def test_the_compiled_bend_matches_the_plain_one():
+    rng = np.random.default_rng(0)
+    bend, u = random_bend(19, rng), rng.normal(0, 3, (200, 19))
+    z, slope = bend.apply(u)
+    np.testing.assert_allclose(bend.log_density(u), (np.log(slope) - z * z / 2).sum(axis=1))
+
+
 def test_bend_gradients_match_finite_differences():
     rng = np.random.default_rng(0)
     bend, u, weights = random_bend(2, rng), rng.normal(0, 3, (40, 2)), rng.normal(size=40)

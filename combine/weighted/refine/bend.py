@@ -32,12 +32,20 @@ class Bend:
 
     def log_density(self, u: Array) -> Array:
         """The log density of (n, d) points u when T(u) is standard normal, less d log(2 pi) / 2."""
-        z, slope = self.apply(u)
-        return (np.log(slope) - z * z / 2).sum(axis=1)
+        from combine.weighted.refine import bend_loops
+
+        return bend_loops.log_density(u, self.slopes, self._heights, KNOTS[0], _GAP)
 
     def apply(self, u: Array) -> tuple[Array, Array]:
         """T(u) and its slope."""
-        return self._evaluate(*self._locate(u))[:2]
+        inside = np.clip(u, KNOTS[0], KNOTS[-1])
+        position = (inside - KNOTS[0]) / _GAP
+        piece = np.minimum(position.astype(np.intp), len(KNOTS) - 2)
+        cell, along = piece + len(KNOTS) * np.arange(len(self.slopes)), position - piece
+        left = self.slopes.take(cell)
+        slope = left + (self.slopes.take(cell + 1) - left) * along
+        z = self._heights.take(cell) + _GAP / 2 * along * (left + slope) + (u - inside) * slope
+        return z, slope
 
     def invert(self, z: Array) -> Array:
         inside = np.clip(z, self._heights[:, 0], self._heights[:, -1])
@@ -52,33 +60,8 @@ class Bend:
 
     def gradients(self, u: Array, weights: Array) -> tuple[Array, Array]:
         """The gradients of `weights @ log_density(u)` in u and in the slopes."""
-        cell, along, beyond = self._locate(u)
-        z, slope, change = self._evaluate(cell, along, beyond)
-        by_z, by_slope = -weights[:, None] * z, weights[:, None] / slope
-        by_u = by_z * slope + by_slope * change * (beyond == 0) / _GAP
+        from combine.weighted.refine import bend_loops
 
-        def gather(values: Array) -> Array:
-            totals = np.bincount(cell.ravel(), values.ravel(), self.slopes.size)
-            return totals.reshape(self.slopes.shape)
-
-        by_left = by_z * (_GAP * along + beyond) + by_slope
-        by_change = gather(along * (by_z * (_GAP / 2 * along + beyond) + by_slope))
-        by_slopes = gather(by_z) @ _INTEGRAL.T + gather(by_left) - by_change
-        by_slopes[:, 1:] += by_change[:, :-1]
-        return by_u, by_slopes
-
-    def _locate(self, u: Array) -> tuple[np.ndarray, Array, Array]:
-        """The flat index of the knot to the left, the way along to the next, and any overhang."""
-        inside = np.clip(u, KNOTS[0], KNOTS[-1])
-        position = (inside - KNOTS[0]) / _GAP
-        piece = np.minimum(position.astype(np.intp), len(KNOTS) - 2)
-        return piece + len(KNOTS) * np.arange(len(self.slopes)), position - piece, u - inside
-
-    def _evaluate(
-        self, cell: np.ndarray, along: Array, beyond: Array
-    ) -> tuple[Array, Array, Array]:
-        left = self.slopes.take(cell)
-        change = self.slopes.take(cell + 1) - left
-        slope = left + change * along
-        z = self._heights.take(cell) + _GAP / 2 * along * (left + slope) + beyond * slope
-        return z, slope, change
+        curves = self.slopes, self._heights, KNOTS[0], _GAP
+        by_u, by_slopes, by_heights = bend_loops.gradients(u, weights, *curves)
+        return by_u, by_slopes + by_heights @ _INTEGRAL.T

@@ -5,6 +5,7 @@ small integrals, and the result is exact up to those and to Monte Carlo error. E
 to look: it places each group's nodes, and refine's first proposal.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ _PROBES = 32
 _RULE_ERROR = 0.03  # in log density. The check at the end allows twice this.
 _SD_ERROR = 0.02  # the standard error at which refine may stop
 _MOST_SD_ERROR = 0.05
+_MOST_SOUND_ROUNDS = 3
 _BUDGET = 5e7  # likelihood terms in a round, which small problems spend on more points
 _SUMMARY_ESS = 300
 
@@ -64,12 +66,16 @@ def corrected(
     modes = starts.modes(target, start, rng)
     target = target.fine_enough(modes[0].sample(_PROBES, rng), _RULE_ERROR)[0]
 
+    sound_rounds = itertools.count(1)
+
     def is_enough(free: Posterior) -> bool:
+        """With few groups, Sigma's tails are too heavy for more rounds to settle its sds."""
         errors = _sd_errors(free, constrained(model, free.draws))
-        return bool(np.sqrt(np.mean(errors**2)) < _SD_ERROR and errors.max() < 2 * _SD_ERROR)
+        is_precise = np.sqrt(np.mean(errors**2)) < _SD_ERROR and errors.max() < 2 * _SD_ERROR
+        return bool(is_precise or next(sound_rounds) >= _MOST_SOUND_ROUNDS)
 
     while True:
-        affordable = 2 ** int(np.log2(np.clip(_BUDGET / centre.rows / target.size, 2048, 16384)))
+        affordable = 2 ** int(np.log2(np.clip(_BUDGET / centre.rows / target.size, 2048, 8192)))
         channel = Channel([target], ["the integrated posterior"], has_gradient=True)
         subsets = stand_ins(modes[0], channel, model.names, Bounds.named({}, model.names), rng)
         free = adapt(
