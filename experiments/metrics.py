@@ -22,3 +22,9 @@ def gaussian_kl(mean: Array, cov: Array, true_mean: Array, true_cov: Array) -> f
     truth = estimate.whitened(Gaussian(true_mean, np.linalg.cholesky(true_cov)))
     spread = np.square(truth.root).sum() - len(mean) - 2 * np.log(np.diag(truth.root)).sum()
     return float(spread + truth.mean @ truth.mean) / 2
+
+
+def deviations(mean: Array, sd: Array, true_mean: Array, true_sd: Array) -> tuple[float, float]:
+    """Zhou's: the means' average error in sds, and the sds' geometric average factor of error."""
+    factor = np.exp(np.abs(np.log(sd / true_sd)).mean())
+    return float(np.abs((mean - true_mean) / true_sd).mean()), float(factor)

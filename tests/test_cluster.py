@@ -53,7 +53,10 @@ def test_every_method_gives_the_joblib_result(client, method):
         "method": method,
         **({short[method]: 3} if method in short else {}),
     }
-    assert_same(fit(TABLE, scheduler=client, **given), fit(TABLE, **given))
+    table = TABLE.assign(g=np.arange(900) % 50)
+    if METHODS[method].mixed:
+        given["formula"] += " + (1 | g)"
+    assert_same(fit(table, scheduler=client, **given), fit(table, **given))
 
 
 def test_asynchronous_updates_converge(client):

@@ -148,7 +148,7 @@ def test_an_offset_column_equals_an_offset_term(table):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if not METHODS[name].mixed])
 def test_every_method_runs(table, method):
     post = fit(table, "y ~ x", family="probit", shards=2, method=method, draws=1000, rng=0)
     assert post.method == method

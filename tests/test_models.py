@@ -18,6 +18,9 @@ PLAIN = {
     "binomial": lambda eta, y, s: stats.binom.logpmf(*y.T, special.expit(eta)),
     "poisson-softplus": lambda eta, y, s: stats.poisson.logpmf(y, np.logaddexp(0, eta)),
     "negative-binomial": lambda eta, y, s: stats.nbinom.logpmf(y, 1 / s, 1 / (1 + s * np.exp(eta))),
+    "zero-inflated-poisson": lambda eta, y, s: np.log(
+        special.expit(s) * (y == 0) + special.expit(-s) * stats.poisson.pmf(y, np.exp(eta))
+    ),
     "laplace": lambda eta, y, s: stats.laplace.logpdf(y, eta, s),
     "quantile(0.8)": lambda eta, y, s: stats.laplace_asymmetric.logpdf(y, 2, eta, s / 0.4),
     "student-t(3)": lambda eta, y, s: stats.t.logpdf(y, 3, eta, s),

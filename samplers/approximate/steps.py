@@ -50,6 +50,10 @@ class Steps:
     def improving(self) -> bool:
         return self._stalls < 2
 
+    @property
+    def stuck(self) -> bool:
+        return self._stalls > 3
+
 
 class Extrapolation:
     """Anderson's method: the blend of the last few iterates that has the least residual.

@@ -33,7 +33,7 @@ def new_row_sites(
 ) -> tuple[Sites, int]:
     """And how many rows kept their old site, for want of a proper cavity.
 
-    With `clip`, no site has a negative precision in the predictor.
+    With `clip`, each precision is diagonal and not negative. The means still match.
     """
     cavity, proper = sites.cavities(marginals)
     if model.potential.scale_names:
@@ -45,7 +45,7 @@ def new_row_sites(
     held = inverse(cavity.cov)
     precision = inverse(tilted.cov) - held
     if clip:
-        precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 0)
+        precision = np.maximum(precision, 0) * np.eye(len(held[0]))
     shift = times(precision, tilted.mean) + times(held, tilted.mean - cavity.mean)
     usable = proper & np.isfinite(shift).all(axis=1)
     return Sites(shift, precision).where(usable, sites), int(np.sum(~usable))

@@ -16,6 +16,7 @@ from samplers.approximate.steps import Extrapolation, Steps
 from samplers.potentials.base import require_between
 
 _HALVINGS = 8
+_MOST_SETBACKS = 5  # steps that had to be shortened, before negative sites are given up
 _LINEAR = 0.3  # updates smaller than this, in sds, can be extrapolated
 
 
@@ -27,33 +28,49 @@ class Converged:
     cautions: tuple[str, ...] = ()
 
 
-def converge(centre: Centre, damping: float | str, tolerance: float, max_sweeps: int) -> Converged:
-    if damping not in (1, "auto"):
-        require_between("damping", damping, 1)
-    require_between("tolerance", tolerance)
-    max_sweeps, prior = require_count("max_sweeps", max_sweeps), centre.model.covariance_prior
+def roughly(centre: Centre) -> Converged:
+    """Enough to start from: no negative sites, and only the shared parameters need settle."""
+    _require_groups(centre)
+    with np.errstate(all="ignore"):
+        return _Run(centre, "auto", True, None).until(0.2, 25, every_site=False)
+
+
+def _require_groups(centre: Centre) -> None:
+    prior = centre.model.covariance_prior
     if prior.df + len(centre.groups) <= len(prior.scale) + 3:
         raise InputError(
             f"{centre.model.grouping} has {len(centre.groups)} group(s), too few for Sigma to have "
             "a finite variance. Make it a fixed effect, or raise covariance_df."
         )
+
+
+def converge(centre: Centre, damping: float | str, tolerance: float, max_sweeps: int) -> Converged:
+    """Negative site precisions are clipped if EP does not settle with them."""
+    if damping not in (1, "auto"):
+        require_between("damping", damping, 1)
+    require_between("tolerance", tolerance)
+    max_sweeps = require_count("max_sweeps", max_sweeps)
+    _require_groups(centre)
     with np.errstate(all="ignore"):  # what is not finite is refused as improper
-        first = _Run(centre, damping, clip=False).until(tolerance, max_sweeps)
-        if not (first.failures and first.state.sites.rows.precision[:, 0, 0].min() < -1e-9):
+        first = _Run(centre, damping, False, None).until(tolerance, max_sweeps)
+        if not first.failures or first.sweeps == max_sweeps:
             return first
-        if centre.model.fixed.potential.log_concave and not centre.first_sites.scale.shift.size:
-            return first
-        clipped = _Run(centre, damping, clip=True).until(tolerance, max_sweeps)
+        clipped = _Run(centre, damping, True, first.state).until(tolerance, max_sweeps)
     note = "EP did not settle with negative site precisions, so they were clipped at zero."
     return Converged(clipped.state, first.sweeps + clipped.sweeps, clipped.failures, (note,))
 
 
 class _Run:
-    def __init__(self, centre: Centre, damping: float | str, clip: bool) -> None:
+    def __init__(
+        self, centre: Centre, damping: float | str, clip: bool, state: State | None
+    ) -> None:
         self.centre, self.clip, self.steps = centre, clip, Steps(damping)
         self.history = Extrapolation(depth=10) if damping == "auto" else None
         typical = centre.model.fixed.prior.typical_free_scale
-        state = centre.state(centre.first_sites, typical, centre.rows, clip)
+        self._setbacks, self._first_precision = 0, 0 if state else centre.rows
+        if state:
+            state = centre.state(state.sites, state.shared.mean[-1], 0, clip)
+        state = state or centre.state(centre.first_sites, typical, centre.rows, clip)
         if state is None:
             raise InputError(
                 "The fixed effects are collinear to rounding, under a prior too wide to separate "
@@ -61,7 +78,7 @@ class _Run:
             )
         self.state, self._origin, self._least_asked = state, state, np.inf
 
-    def until(self, tolerance: float, max_sweeps: int) -> Converged:
+    def until(self, tolerance: float, max_sweeps: int, every_site: bool = True) -> Converged:
         steps, calm = self.steps, 0
         while steps.count < max_sweeps and calm < 2:
             old = self.state
@@ -70,27 +87,32 @@ class _Run:
             plain = new is None
             if plain:
                 new, step = self._damped()
-            if new is None:
+            if new is None or steps.stuck or (self._setbacks > _MOST_SETBACKS and not self.clip):
                 break
             self.state = new
-            steps.record(_move(old, new) / step, max(asked, new.held_back), plain)
+            steps.record(_move(old, new) / step, max(asked * every_site, new.held_back), plain)
             calm = calm + 1 if steps.distance < tolerance else 0
         return Converged(self.state, steps.count, self._failures(calm == 2))
 
     def _tried(self, sites: AllSites) -> State | None:
-        scale, least = self.state.shared.mean[-1], self.centre.rows / 4 ** min(self.steps.count, 50)
+        scale, least = (
+            self.state.shared.mean[-1],
+            self._first_precision / 4 ** min(self.steps.count, 50),
+        )
         return self.centre.state(sites, scale, least, self.clip)
 
     def _damped(self) -> tuple[State | None, float]:
-        """The longest step that keeps the cavities proper; failing that, the approximation."""
-        old, fallback = self.state, (None, 1.0)
+        """A step that keeps the approximation proper and, if it can, the cavities too."""
+        old = self.state
         for step in self.steps.step / 2.0 ** np.arange(_HALVINGS):
             pairs = zip(old.sites, old.targets, strict=True)
             new = self._tried(AllSites(*(sites.toward(target, step) for sites, target in pairs)))
-            if new and new.skipped <= old.skipped:
+            if new and new.skipped <= old.skipped and _is_near(old, new):
                 return new, step
-            fallback = (new, step) if new else fallback  # type: ignore[assignment]
-        return fallback
+            self._setbacks += not new or new.skipped > old.skipped
+            if new and step < self.steps.step / 5:
+                return new, step
+        return None, 1.0
 
     def _extrapolated(self, asked: float) -> State | None:
         old = self.state
@@ -105,7 +127,7 @@ class _Run:
         residual = _flat(old.targets, self._origin) - point
         guess = self.history.next(point, residual, self.steps.step, _units(old))
         new = None if guess is None else self._tried(_unflat(guess, self._origin))
-        if guess is not None and not (new and new.skipped <= old.skipped):
+        if guess is not None and not (new and new.skipped <= old.skipped and _is_near(old, new)):
             self.history.forget()
             return None
         return new
@@ -122,6 +144,12 @@ class _Run:
             f"No convergence in {self.steps.count} passes: {cause}. {remedy}, or use "
             "mixed-corrected.",
         )
+
+
+def _is_near(old: State, new: State) -> bool:
+    """Where a potential is straight its site has no precision, and a full step overshoots."""
+    widening = (new.marginals[0].sd / old.marginals[0].sd)[:, 0].max()
+    return widening < 2 and _asked(new) < 3 * (1 + _asked(old))
 
 
 def _flat(sites: AllSites, origin: State) -> Array:

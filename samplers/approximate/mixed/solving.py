@@ -13,7 +13,7 @@ from combine.posterior import LEAST_GAUSSIAN_DRAWS, Posterior
 from samplers.approximate.mixed.effects import Draw, EffectSampler, natural_order, summaries
 from samplers.approximate.mixed.passes import Centre, State
 from samplers.approximate.mixed.precision import BACKBONES
-from samplers.approximate.mixed.running import converge
+from samplers.approximate.mixed.running import converge, roughly
 from samplers.models.covariance import elements
 from samplers.models.mixed import MixedRegression
 
@@ -47,7 +47,7 @@ def solve(
     if exact:
         from samplers.approximate.mixed.corrected import corrected, guides
 
-        run = converge(centre, "auto", tolerance=0.05, max_sweeps=60)
+        run = roughly(centre)
         conditionals = guides(centre, run.state)
         posterior = corrected(centre, run.state, conditionals, rng, **settings)
     else:
