@@ -26,6 +26,8 @@ bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.shard_files
 	$(BIN)/python -m benchmarks.potentials
 	$(BIN)/python -m benchmarks.factorised
+	$(BIN)/python -m benchmarks.mixed_speed $(DATA)
+	$(if $(DATA),$(BIN)/python -m benchmarks.mixed_accuracy $(DATA))
 	$(if $(DATA),$(BIN)/python -m benchmarks.covertype $(DATA)/covtype_first12000.csv.gz)
 	$(if $(DATA),$(BIN)/python -m benchmarks.glm_ep $(DATA))
 

@@ -25,6 +25,7 @@ LAYERS = ["combine", "samplers", "experiments", "subposterior"]
         "docs/iterative.md",
         "docs/hierarchical.md",
         "docs/glm-ep.md",
+        "docs/mixed.md",
     ],
 )
 def test_code_in_the_docs_runs(page):

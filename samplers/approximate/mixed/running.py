@@ -16,7 +16,7 @@ from samplers.approximate.steps import Extrapolation, Steps
 from samplers.potentials.base import require_between
 
 _HALVINGS = 8
-_MOST_SETBACKS = 5  # steps that had to be shortened, before negative sites are given up
+_MOST_SETBACKS = 5  # passes that met an improper cavity, before negative sites are given up
 _LINEAR = 0.3  # updates smaller than this, in sds, can be extrapolated
 
 
@@ -109,7 +109,7 @@ class _Run:
             new = self._tried(AllSites(*(sites.toward(target, step) for sites, target in pairs)))
             if new and new.skipped <= old.skipped and _is_near(old, new):
                 return new, step
-            self._setbacks += not new or new.skipped > old.skipped
+            self._setbacks += step == self.steps.step and (not new or new.skipped > old.skipped)
             if new and step < self.steps.step / 5:
                 return new, step
         return None, 1.0
