@@ -96,6 +96,7 @@ class Channel:
         self.width = 1  # shards that can work at once
         self.rounds = 0
         self.bytes_moved = 0
+        self.evaluations = 0  # one shard's density at one point that the centre sent
 
     def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
         """A channel that outlives the run returns the plan of the next round as it was sent."""
@@ -114,6 +115,7 @@ class Channel:
         self._progress(sent[0].stage, 0, len(sent))
         for i, reply in enumerate(self._deliver(numbered)):
             self.bytes_moved += _payload_bytes([sent[i], reply])
+            self.evaluations += len(getattr(sent[i], "points", ()))
             self._progress(sent[0].stage, i + 1, len(sent))
             yield reply
 

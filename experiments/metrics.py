@@ -28,3 +28,14 @@ def deviations(mean: Array, sd: Array, true_mean: Array, true_sd: Array) -> tupl
     """Zhou's: the means' average error in sds, and the sds' geometric average factor of error."""
     factor = np.exp(np.abs(np.log(sd / true_sd)).mean())
     return float(np.abs((mean - true_mean) / true_sd).mean()), float(factor)
+
+
+def squared_mmd(draws: Array, true_draws: Array) -> float:
+    """Gretton's unbiased estimate, so it can be negative. The kernel is Gaussian, and as wide as
+    the median distance between the true draws."""
+    from scipy.spatial.distance import cdist, pdist
+
+    own, true = pdist(draws, "sqeuclidean"), pdist(true_draws, "sqeuclidean")
+    across, width = cdist(draws, true_draws, "sqeuclidean"), 2 * np.median(true)
+    first, second, third = (np.exp(-squares / width).mean() for squares in (own, true, across))
+    return float(first + second - 2 * third)

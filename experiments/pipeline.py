@@ -1,5 +1,6 @@
 """From shards to a posterior: sample them if need be, combine, and attach the diagnostics."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -66,7 +67,7 @@ def combine_shards(
             row.check_options(options)
             posterior = row.function(partial(shards.approximate, row.name, rng), **options)
             posterior = Shards.annotate(shards, posterior, row)
-        elif row.name == "refine" and _names_a_method(options.get("start")):
+        elif not samples_shards(row, options):
             row.check_options(options)
             posterior = Shards.annotate(shards, _refine_unsampled(shards, rng, options), row)
         else:
@@ -82,6 +83,12 @@ def combine_shards(
         joint = conditional_draws(shards.channel, posterior.resample(joint_draws, rng), rng)
     local = replace(posterior.local or joint, draws=joint.draws, shared=joint.shared)
     return replace(posterior, local=local)
+
+
+def samples_shards(row: Method, options: Mapping[str, Any]) -> bool:
+    """Whether it starts from each shard's own draws."""
+    from_a_method = row.name == "refine" and _names_a_method(options.get("start"))
+    return row.needs in ("draws", "log densities") and not from_a_method
 
 
 def _names_a_method(start: object) -> bool:

@@ -1,23 +1,30 @@
 """Pictures of posteriors."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from combine import Posterior
+from combine import METHODS, Posterior
 from combine.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# One colour and marker for a method in every picture; Okabe and Ito's colour-blind-safe palette.
-_STYLES = {
-    "consensus": ("#E69F00", "s"),
-    "method1": ("#CC79A7", "^"),
-    "method2": ("#009E73", "D"),
-    "refine": ("#0072B2", "o"),
-}
+# Okabe and Ito's colour-blind-safe palette.
+_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#555555")
+_MARKERS = "s^DovP<X>h"
+_FIRST = ("consensus", "method1", "method2", "refine", "ep", "global2", "global1")
+_ORDER = (*_FIRST, *(name for name in METHODS if name not in _FIRST))
+
+
+def style_of(label: str) -> tuple[str, str]:
+    """A method's colour and marker, the same in every picture. Other labels get stars."""
+    if label not in _ORDER:
+        return _COLOURS[zlib.crc32(label.encode()) % len(_COLOURS)], "*"
+    k = _ORDER.index(label)
+    return _COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)]
 
 
 def comparison_figure(
@@ -48,7 +55,7 @@ def comparison_figure(
     band.set_label("full data, 95%")
     shifts = np.linspace(-0.3, 0.3, len(posteriors))
     for shift, (label, posterior) in zip(shifts, posteriors.items(), strict=True):
-        colour, marker = _STYLES.get(posterior.method, ("0.2", "o"))
+        colour, marker = style_of(posterior.method)
         after.hlines(rows + shift, *standard(posterior.quantile([0.025, 0.975])), color=colour)
         after.plot(
             standard(posterior.mean), rows + shift, marker, color=colour, ms=5,

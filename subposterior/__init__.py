@@ -2,6 +2,7 @@
 
 from combine import InputError, Posterior
 from samplers import CustomModel, HierarchicalModel
+from subposterior.comparing import compare
 from subposterior.fitting import fit
 
-__all__ = ["CustomModel", "HierarchicalModel", "InputError", "Posterior", "fit"]
+__all__ = ["CustomModel", "HierarchicalModel", "InputError", "Posterior", "compare", "fit"]

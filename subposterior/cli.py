@@ -12,8 +12,8 @@ from combine.methods import TARGETS
 from combine.summary import printable
 from combine.writing import replacing
 from experiments.pipeline import default_method
-from samplers.potentials import FAMILIES
-from subposterior import flags, output
+from subposterior import flags, options, output
+from subposterior.compare_command import compare_command
 from subposterior.fitting import fit
 from subposterior.progress import progress_bars
 
@@ -26,16 +26,6 @@ app = typer.Typer(
 )
 
 _MERGERS = [name for name, row in METHODS.items() if row.is_merger]
-SeedOption = Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-DrawsOption = Annotated[int, typer.Option(help="Draws from each shard.")]
-JobsOption = Annotated[int | None, typer.Option(help="Shards run at a time. [default: all cores]")]
-MethodOptions = Annotated[
-    list[str] | None, typer.Option(help="A method's option, such as max_rounds=20. Repeatable.")
-]
-EncodingOption = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251.")]
-DecimalOption = Annotated[str | None, typer.Option(help="A text file's decimal mark: . or ,")]
-OutOption = Annotated[Path | None, typer.Option(help="A folder for the draws and summary.")]
 
 
 @app.command("fit")
@@ -44,56 +34,44 @@ def fit_command(
         list[str],
         typer.Argument(help="A delimited table with a header; or several, or a folder, as shards."),
     ],
-    formula: Annotated[str, typer.Option(help='Such as "y ~ a + log(b) + (1 + a | group)".')],
-    family: Annotated[
-        str,
-        typer.Option(help=f"One of: {', '.join(FAMILIES)}. Some take arguments: quantile(0.9)."),
-    ],
+    formula: options.Formula,
+    family: options.Family,
     shards: Annotated[
         int | None, typer.Option(help="Random shards. [default: one per 500 rows, at most 10]")
     ] = None,
-    shard_by: Annotated[str | None, typer.Option(help="A column; a shard for each value.")] = None,
+    shard_by: options.ShardBy = None,
     method: Annotated[
         str | None,
         typer.Option(help=f"One of: {', '.join(METHODS)}. [default: refine, or mixed-corrected]"),
     ] = None,
-    option: MethodOptions = None,
-    prior_sd: Annotated[
-        float | None, typer.Option(help="N(0, S^2) on every coefficient. [default: weak, scaled]")
-    ] = None,
-    covariance_scale: Annotated[
-        str | None,
-        typer.Option(
-            help="Diagonal of Sigma's inverse-Wishart prior, such as 4,0.25. [default: 1]"
-        ),
-    ] = None,
-    covariance_df: Annotated[
-        float | None, typer.Option(help="Its degrees of freedom. [default: effects + 2]")
-    ] = None,
-    offset: Annotated[str | None, typer.Option(help="A column added to the predictor.")] = None,
-    trials: Annotated[str | None, typer.Option(help="A column of binomial trials.")] = None,
-    draws: DrawsOption = 2000,
+    option: options.OfMethod = None,
+    prior_sd: options.PriorSd = None,
+    covariance_scale: options.CovarianceScale = None,
+    covariance_df: options.CovarianceDf = None,
+    offset: options.Offset = None,
+    trials: options.Trials = None,
+    draws: options.Draws = 2000,
     sampler: Annotated[
         str | None, typer.Option(help="hmc or emcee. [default: hmc if it can]")
     ] = None,
-    jobs: JobsOption = None,
+    jobs: options.Jobs = None,
     scheduler: Annotated[
         str | None, typer.Option(help="A Dask scheduler's address, to run the shards there.")
     ] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="A file that an iterative method saves to and resumes from.")
     ] = None,
-    encoding: EncodingOption = None,
-    decimal: DecimalOption = None,
-    seed: SeedOption = None,
-    out: OutOption = None,
-    json: JsonOption = False,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    json: options.Json = False,
 ) -> None:
     """Fit a regression: split the table, sample each shard, and combine."""
     method = method or default_method(formula)
-    options = flags.method_options(method, option)
+    settings = flags.method_options(method, option)
     if checkpoint:
-        options["checkpoint"] = checkpoint
+        settings["checkpoint"] = checkpoint
     if out:
         output.prepare_folder(out)
     posterior = fit(
@@ -101,7 +79,7 @@ def fit_command(
         family=family, shards=shards, shard_by=shard_by, method=method, trials=trials,
         prior_sd=prior_sd, offset=offset, draws=draws, sampler=sampler, jobs=jobs, rng=seed,
         progress=True, encoding=encoding, decimal=decimal, covariance_df=covariance_df,
-        covariance_scale=flags.numbers("--covariance-scale", covariance_scale), **options,
+        covariance_scale=flags.numbers("--covariance-scale", covariance_scale), **settings,
     )  # fmt: skip
     print(output.as_json(posterior) if json else posterior)
     _finish(posterior, out, seed)
@@ -119,7 +97,7 @@ def combine_command(
             help=f"One of: {', '.join(_MERGERS)}. [default: refine with --exchange, else consensus]"
         ),
     ] = None,
-    option: MethodOptions = None,
+    option: options.OfMethod = None,
     target: Annotated[
         str, typer.Option(help=f"What each subset sampled: {', '.join(TARGETS)}.")
     ] = "fractional",
@@ -145,15 +123,15 @@ def combine_command(
     axes: Annotated[
         str | None, typer.Option(help="Leading axes in .npy, .npz: draw; chain,draw; draw,chain.")
     ] = None,
-    encoding: EncodingOption = None,
-    decimal: DecimalOption = None,
-    seed: SeedOption = None,
-    out: OutOption = None,
-    json: JsonOption = False,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    json: options.Json = False,
 ) -> None:
     """Combine draws from Stan, PyMC, NumPyro, JAGS, emcee or any table."""
     method = method or ("refine" if exchange else "consensus")
-    options = flags.method_options(method, option)
+    settings = flags.method_options(method, option)
     limits, priors = flags.bounds(bounds), flags.prior(prior, prior_sd)
     if out:
         output.prepare_folder(out)
@@ -163,7 +141,7 @@ def combine_command(
     try:
         posterior = merge(
             draws, method, exchange=exchange, bounds=limits, target=target, prior=priors, rng=seed,
-            **chosen, **options,
+            **chosen, **settings,
         )  # fmt: skip
     except Waiting as waiting:
         print(output.waiting_as_json(waiting) if json else output.waiting_as_text(waiting))
@@ -175,15 +153,18 @@ def combine_command(
     _finish(posterior, out, seed, "posterior.png")
 
 
+app.command("compare")(compare_command)
+
+
 @app.command("demo")
 def demo_command(
-    draws: DrawsOption = 1000,
-    jobs: JobsOption = None,
-    seed: SeedOption = 0,
+    draws: options.Draws = 1000,
+    jobs: options.Jobs = None,
+    seed: options.Seed = 0,
     out: Annotated[Path, typer.Option(help="A folder for the picture.")] = Path(
         "subposterior-demo"
     ),
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Compare four combiners with full-data MCMC on real flights."""
     from experiments.demo import run_demo

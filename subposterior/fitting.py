@@ -1,6 +1,7 @@
 """`fit`: table -> shards -> local draws -> combiner -> Posterior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from combine import InputError, Method, Posterior
@@ -84,22 +85,14 @@ def fit(
         raise InputError("Give either a number of shards or a column to shard by, not both.")
     if isinstance(model, LinearModel) or (isinstance(table, LinearModel) and model is not None):
         raise InputError("A LinearModel holds its own rows. Give it alone: fit(model, ...).")
-    request = Request(
-        model=table if isinstance(table, LinearModel) else model,
-        formula={
-            "formula": formula,
-            "family": family,
-            "offset": offset,
-            "trials": trials,
-            "prior_sd": prior_sd,
-            "covariance_scale": covariance_scale,
-            "covariance_df": covariance_df,
-        },
-        shards=None if isinstance(shards, str) else shards,
-        shard_by=shards if isinstance(shards, str) else shard_by,
-        reading={"encoding": encoding, "decimal": decimal},
-        sampling={"draws": draws, "sampler": sampler},
-    )
+    request = Request.of(
+        table if isinstance(table, LinearModel) else model, formula=formula, family=family,
+        offset=offset, trials=trials, prior_sd=prior_sd, covariance_scale=covariance_scale,
+        covariance_df=covariance_df, encoding=encoding, decimal=decimal,
+    )  # fmt: skip
+    shards, shard_by = (None, shards) if isinstance(shards, str) else (shards, shard_by)
+    sampling = {"draws": draws, "sampler": sampler}
+    request = replace(request, shards=shards, shard_by=shard_by, sampling=sampling)
     split_rng, rng = generator(0 if rng is None and options.get("checkpoint") else rng).spawn(2)
     with connected(scheduler) as client, progress_bars(progress) as report:
         placed, notes = make_shards(table, request, row, Backend(jobs, client, report), split_rng)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import re
+import runpy
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,20 @@ def _value(text: str, value: str, may_be_word: bool) -> Any:
     if not isinstance(parsed, int | float) and not (may_be_word and value):
         raise InputError(f"Write --option {text!r} as NAME=NUMBER, NAME=true or NAME=false.")
     return parsed if isinstance(parsed, int | float) else value
+
+
+def method(text: str) -> Any:
+    """A method's name, or the function that `FILE.py:FUNCTION` names."""
+    path, _, name = text.rpartition(":")
+    if not path.endswith(".py"):
+        return text
+    try:
+        defined = {key: value for key, value in runpy.run_path(path).items() if callable(value)}
+    except Exception as error:
+        raise InputError(f"Cannot run {path}: {type(error).__name__}: {error}") from error
+    if name not in defined:
+        raise unknown(f"function in {path}", name, defined)
+    return defined[name]
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:

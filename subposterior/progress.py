@@ -8,7 +8,7 @@ from combine.messages import Progress
 
 
 @contextmanager
-def progress_bars(shown: bool) -> Iterator[Progress | None]:
+def progress_bars(shown: bool, unit: str = "shards") -> Iterator[Progress | None]:
     """A callback for a channel, which draws one bar for each stage."""
     if not shown:
         yield None
@@ -20,7 +20,7 @@ def progress_bars(shown: bool) -> Iterator[Progress | None]:
         bars.TextColumn("{task.description}"),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
-        bars.TextColumn("shards"),
+        bars.TextColumn(unit),
         bars.TimeElapsedColumn(),
     )
     console = Console(stderr=True)

@@ -1,7 +1,7 @@
 """From `fit`'s arguments to shards: one table to split, or a file for each shard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike, fspath
 from os.path import abspath, isfile
@@ -23,6 +23,16 @@ _ROWS_PER_SHARD = 500
 _ROWS_PER_EP_SHARD = 5000  # a pass costs less than the messages of smaller ones
 _MOST_DEFAULT_SHARDS = 10
 _DEFAULT_GROUP_SHARDS = 4
+_OF_FORMULA = (
+    "formula",
+    "family",
+    "offset",
+    "trials",
+    "prior_sd",
+    "covariance_scale",
+    "covariance_df",
+)
+_OF_READING = ("encoding", "decimal")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +41,17 @@ class Request:
 
     model: CustomModel | HierarchicalModel | LinearModel | None
     formula: dict[str, Any]
-    shards: int | Sequence[int] | None
-    shard_by: str | None
     reading: dict[str, str | None]
-    sampling: dict[str, Any]
+    shards: int | Sequence[int] | None = None
+    shard_by: str | None = None
+    sampling: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Any, **given: Any) -> "Request":
+        for name in given.keys() - {*_OF_FORMULA, *_OF_READING}:
+            raise unknown("option", name, [*_OF_FORMULA, *_OF_READING])
+        formula, reading = ({k: given.get(k) for k in keys} for keys in (_OF_FORMULA, _OF_READING))
+        return cls(model=model, formula=formula, reading=reading)
 
     def __post_init__(self) -> None:
         if self.model is None and None in (self.formula["formula"], self.formula["family"]):
@@ -56,33 +73,42 @@ def make_shards(
     table: Any, request: Request, row: Method, backend: Backend, rng: np.random.Generator
 ) -> tuple[Shards, list[str]]:
     """With notes on what was assumed or left out."""
-    notes: list[str] = []
-    if paths := _shard_files(table, backend):
+    if paths := shard_files(table, backend):
         return _from_files(paths, request, row, backend)
+    model, table, notes, predictor = whole_model(table, request)
+    model.require_suited(row)
+    if row.whole_data:
+        partition = {"the full data": np.arange(model.rows)}
+    elif request.shard_by is not None:
+        partition = by_column(table, request.shard_by)
+    else:
+        partition = at_random(model, request.shards, row, rng)
+    shards = place_shards(model, partition, backend, target=row.target, **request.sampling)
+    return replace(shards, predictor=predictor), notes
+
+
+def whole_model(table: Any, request: Request) -> tuple[Model, Any, list[str], Any]:
+    """The model, the rows that went into it, notes on the others, and any predictor."""
+    notes: Sequence[str] = ()
     if isinstance(table, str | PathLike):
         from combine.readers.table import read_table
 
         read = read_table(
             table, encoding=request.reading["encoding"], decimal=request.reading["decimal"]
         )
-        table, notes = read.frame, list(read.notes)
+        table, notes = read.frame, read.notes
     model, table, more, predictor = _model(table, request)
-    model.require_suited(row)
-    if row.whole_data:
-        partition = {"the full data": np.arange(model.rows)}
-    elif request.shard_by is not None:
-        columns = list(table.keys()) if hasattr(table, "keys") else []
-        if request.shard_by not in columns:
-            raise unknown("column", request.shard_by, columns)
-        partition = shards_by(table[request.shard_by], request.shard_by)
-    else:
-        partition = _at_random(model, request.shards, row, rng)
-    shards = place_shards(model, partition, backend, target=row.target, **request.sampling)
-    return replace(shards, predictor=predictor), [*notes, *more]
+    return model, table, [*notes, *more], predictor
+
+
+def by_column(table: Any, name: str) -> Partition:
+    columns = list(table.keys()) if hasattr(table, "keys") else []
+    if name not in columns:
+        raise unknown("column", name, columns)
+    return shards_by(table[name], name)
 
 
 def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any]:
-    """The model, the rows that went into it, notes on the others, and any predictor."""
     if isinstance(request.model, LinearModel):
         return request.model, None, (), None
     if isinstance(request.model, CustomModel):  # missing values are its own business
@@ -104,7 +130,7 @@ def _model(table: Any, request: Request) -> tuple[Model, Any, Sequence[str], Any
     return built.model, built.table, built.notes, Predictor(built.designer)
 
 
-def _at_random(
+def at_random(
     model: Model, shards: int | Sequence[int] | None, row: Method, rng: np.random.Generator
 ) -> Partition:
     """A hierarchical or mixed model is dealt out by groups."""
@@ -123,7 +149,7 @@ def _at_random(
     }
 
 
-def _shard_files(table: Any, backend: Backend) -> list[str]:
+def shard_files(table: Any, backend: Backend) -> list[str]:
     """The files of a list, a folder or a glob. On a cluster, only the workers may have them."""
     from samplers.shards.files import find_files
 

@@ -1,0 +1,90 @@
+"""Finished trials on disk, one JSON file each, so that an interrupted run can resume."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from combine import METHODS, InputError
+from combine.errors import require_format
+from combine.writing import make_writable_folder, replacing
+from experiments.harness.trial import Entry, Record
+
+FORMAT = "subposterior.trials"
+VERSION = 1
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=_spelt).encode()).hexdigest()[
+        :16
+    ]
+
+
+def _spelt(value: Any) -> Any:
+    """A function stands for its source, so that an edited combiner is run again."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    try:
+        return inspect.getsource(value)
+    except (OSError, TypeError):
+        code = getattr(value, "__code__", None)
+        return repr(value) if code is None else [code.co_code.hex(), code.co_names, code.co_consts]
+
+
+class Journal:
+    """A record is kept under its method's label, options and code. So methods, grid points and
+    trials can be added to a folder, and only the new ones run."""
+
+    def __init__(self, folder: Path, identity: Any) -> None:
+        self._folder, self._identity = folder, digest(identity)
+        make_writable_folder(folder)
+        for path in sorted(folder.glob("trial-*.json"))[:1]:
+            self._read(path)
+
+    @staticmethod
+    def _key(entry: Entry) -> str:
+        row = entry.method
+        code = row.name if METHODS.get(row.name) == row else row.function
+        return digest([entry.label, code, row.target, entry.options])
+
+    def _path(self, point: Record, trial: int) -> Path:
+        return self._folder / f"trial-{digest(point)}-{trial}.json"
+
+    def _read(self, path: Path) -> dict[str, Record]:
+        if not path.exists():
+            return {}
+        try:
+            content = json.loads(path.read_bytes())
+            require_format(content, FORMAT, VERSION, path)
+            identity, records = content["identity"], dict(content["records"])
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged. Delete it, and that trial runs again.") from error
+        if identity != self._identity:
+            raise InputError(
+                f"{self._folder} holds trials of other data, another model or another seed. Choose "
+                "another folder, or delete that one."
+            )
+        return records
+
+    def found(self, point: Record, trial: int, methods: Sequence[Entry]) -> dict[str, Record]:
+        """By label."""
+        kept = self._read(self._path(point, trial))
+        return {e.label: kept[key] for e in methods if (key := self._key(e)) in kept}
+
+    def add(
+        self, point: Record, trial: int, methods: Sequence[Entry], records: Sequence[Record]
+    ) -> None:
+        path = self._path(point, trial)
+        kept = self._read(path) | dict(zip(map(self._key, methods), records, strict=True))
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "identity": self._identity,
+            "records": kept,
+        }
+        with replacing(path) as scratch:
+            scratch.write_text(json.dumps(content), "utf-8")

@@ -1,0 +1,139 @@
+"""A finished comparison: as text, as files, and as one HTML page that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from combine.summary import aligned, paragraph
+from combine.writing import make_writable_folder, replacing, write_csv
+from experiments.harness.tables import axes_of, cells, summarised
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BRIEF = {
+    "scaled_mse": "MSE, sds²",
+    "sd_deviation": "sd factor",
+    "ess": "ESS",
+    "seconds": "seconds",
+}
+_ACCURACY = {
+    "scaled_mse": "MSE, sds²", "mse": "MSE of E[x]", "square_mse": "MSE of E[x²]", "kl": "KL",
+    "mean_deviation": "mean error, sds", "sd_deviation": "sd factor", "squared_mmd": "MMD²",
+}  # fmt: skip
+_COST = {
+    "ess": "ESS", "pareto_k": "Pareto k", "seconds": "seconds", "sampling_seconds": "sampling",
+    "rounds": "rounds", "bytes": "bytes", "evaluations": "evaluations",
+}  # fmt: skip
+_KEY = (
+    "Entries are means over the trials; times and Pareto k are medians. An entry with < is too "
+    "close to the truth's own error to be measured. Unreliable results count in the means."
+)
+_STYLE = """body{font:15px/1.5 system-ui,sans-serif;max-width:72rem;margin:2rem auto;padding:0 1rem;
+color:#222;background:#fff}img{width:100%}div{overflow-x:auto}table{border-collapse:collapse;
+width:100%;font-variant-numeric:tabular-nums}th,td{padding:.25rem .6rem;text-align:right;
+white-space:nowrap;border-bottom:1px solid #ddd}th:first-child,td:first-child{text-align:left}"""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Prints as a table.
+
+    Attributes:
+        records: one row for each point of the grid, trial and method.
+        notes: what the truth is, and anything else that bears on all the rows.
+        reliable: false if the truth failed its own checks.
+    """
+
+    title: str
+    records: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    reliable: bool = True
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The records averaged over their trials."""
+        return summarised(self.records)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The first message of each method that failed, and of each that was flagged."""
+        bad = self.records[self.records["status"].isin(["failed", "unreliable"])]
+        firsts = bad.drop_duplicates(["method", "status"])[["method", "status", "note"]]
+        return [f"{method}, {status}: {note}" for method, status, note in firsts.to_numpy()]
+
+    def figure(self) -> "Figure":
+        from experiments.harness.figures import measures_figure
+
+        return measures_figure(self.table, axes_of(self.records), self.title)
+
+    def html(self) -> str:
+        picture = io.BytesIO()
+        self.figure().savefig(picture, format="png", dpi=130)
+        source = base64.b64encode(picture.getvalue()).decode()
+        accuracy, cost = (
+            _table(cells(self.table, axes_of(self.records), m)) for m in (_ACCURACY, _COST)
+        )
+        items = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
+        return "\n".join([
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
+            f"<title>{escape(self.title)}</title><style>{_STYLE}</style><h1>{escape(self.title)}</h1>",
+            *(f"<p>{escape(note)}</p>" for note in self.notes),
+            f'<img alt="Errors, ESS and times" src="data:image/png;base64,{source}">',
+            f"<h2>Accuracy</h2><p>{escape(_KEY)}</p>{accuracy}<h2>Diagnostics and cost</h2>{cost}",
+            f"<h2>Warnings</h2><ul>{items}</ul>" * bool(items), "</html>",
+        ])  # fmt: skip
+
+    def save(self, folder: str | PathLike[str]) -> list[str]:
+        """Returns the files' names."""
+        make_writable_folder(folder := Path(folder))
+        tables, pictures = (
+            {"records.csv": self.records, "table.csv": self.table},
+            ["comparison.png", "comparison.svg"],
+        )
+        for name, frame in tables.items():
+            write_csv(
+                folder / name,
+                list(frame),
+                frame.astype(object).where(frame.notna(), "").to_numpy().tolist(),
+            )
+        figure = self.figure()
+        for name in pictures:
+            with replacing(folder / name) as scratch:
+                figure.savefig(scratch, dpi=130)
+        with replacing(folder / "report.html") as scratch:
+            scratch.write_text(self.html(), "utf-8")
+        return [*tables, *pictures, "report.html"]
+
+    def __repr__(self) -> str:
+        table = aligned(cells(self.table, axes_of(self.records), _BRIEF))
+        warnings = [paragraph(warning, "- ") for warning in self.warnings]
+        lines = [
+            *map(paragraph, [self.title, *self.notes]),
+            "",
+            *table,
+            "",
+            paragraph(_KEY),
+            *warnings,
+        ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    lines = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * (len(rows) - 1)], rows, strict=True)
+    ]
+    return "<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"

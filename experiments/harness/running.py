@@ -1,0 +1,116 @@
+"""Run every trial at every point of a grid, in parallel."""
+
+import itertools
+import time
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from combine import InputError
+from combine.errors import require_count
+from combine.messages import Progress
+from experiments.harness.journal import Journal, digest
+from experiments.harness.trial import (
+    Entry,
+    MakeProblem,
+    Methods,
+    Record,
+    entries,
+    named_rng,
+    run_trial,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MEASURES = (
+    "scaled_mse", "mse", "square_mse", "kl", "mean_deviation", "sd_deviation", "squared_mmd", "ess",
+    "pareto_k", "seconds", "sampling_seconds", "rounds", "bytes", "evaluations",
+    "scaled_mse_floor", "mse_floor", "square_mse_floor",
+)  # fmt: skip
+# A process loads compiled code on a method's first use. That would swamp a short trial's times, so
+# such a trial is run twice.
+_LOADED: set[str] = set()
+_SHORT = 10.0  # seconds
+
+
+def run_experiment(
+    make: MakeProblem,
+    methods: Methods,
+    grid: Mapping[str, Sequence[Any]],
+    trials: int,
+    *,
+    seed: int = 0,
+    jobs: int | None = None,
+    folder: str | PathLike[str] | None = None,
+    identity: Any = None,
+    progress: Progress | None = None,
+) -> "pd.DataFrame":
+    """One record for each point of the grid, trial and method.
+
+    A record's numbers, apart from its times, depend only on the seed, its point, its trial's number
+    and its method's label.
+
+    Args:
+        make: `(point, rng) -> Problem`, where `point` has one value for each name in `grid`.
+        folder: keeps finished trials, so that the same call resumes.
+        identity: what tells this problem from others. A folder made with another is refused. By
+            default it is the source code of `make`.
+    """
+    import pandas as pd
+    from joblib import Parallel, delayed, parallel_config
+
+    chosen, seed = entries(methods), require_count("seed", seed, least=0)
+    columns = [*grid, "trial", "method", "status", *MEASURES, "note"]
+    if len(set(columns)) < len(columns) or any(
+        not 0 < len(v) == len(set(v)) for v in grid.values()
+    ):
+        raise InputError(
+            "Each axis of the grid needs distinct values, and a name that no measure has."
+        )
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    tasks = list(itertools.product(points, range(require_count("trials", trials))))
+    journal = (
+        None
+        if folder is None
+        else Journal(Path(folder), [seed, make if identity is None else identity])
+    )
+    found = [journal.found(point, t, chosen) if journal else {} for point, t in tasks]
+    missing = {
+        k: rest
+        for k, done in enumerate(found)
+        if (rest := [e for e in chosen if e.label not in done])
+    }
+    calls = (delayed(_numbered)(k, make, *tasks[k], rest, seed) for k, rest in missing.items())
+    report = progress or (lambda *_: None)
+    report("trials", 0, len(missing))
+    workers = -1 if jobs in (None, -1) else require_count("jobs", jobs)
+    with parallel_config("loky", inner_max_num_threads=1):
+        finished = Parallel(workers, return_as="generator_unordered", batch_size=1)(calls)
+        for count, (k, records) in enumerate(finished, 1):
+            found[k] |= {record["method"]: record for record in records}
+            if journal:
+                journal.add(tasks[k][0], tasks[k][1], missing[k], records)
+            report("trials", count, len(missing))
+    rows = [
+        {**point, "trial": trial, **done[entry.label]}
+        for (point, trial), done in zip(tasks, found, strict=True)
+        for entry in chosen
+    ]
+    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(MEASURES, float))
+
+
+def _numbered(
+    k: int, make: MakeProblem, point: Record, trial: int, methods: Sequence[Entry], seed: int
+) -> tuple[int, list[Record]]:
+    from threadpoolctl import threadpool_limits
+
+    own_seed = int(named_rng(seed, digest(point), trial).integers(2**63))
+    with threadpool_limits(1):
+        began, records = time.perf_counter(), run_trial(make, point, methods, own_seed)
+        is_first = not _LOADED.issuperset(names := [entry.method.name for entry in methods])
+        _LOADED.update(names)
+        if is_first and time.perf_counter() - began < _SHORT:
+            records = run_trial(make, point, methods, own_seed)
+    return k, records

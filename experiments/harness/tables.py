@@ -1,0 +1,63 @@
+"""Records averaged over their trials."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from experiments.harness.running import MEASURES
+
+ERRORS = ("scaled_mse", "mse", "square_mse")
+_MEDIANS = ("pareto_k", "seconds", "sampling_seconds")  # one is unbounded; a first run compiles
+_NEAR_FLOOR = 3.0
+
+
+def axes_of(records: pd.DataFrame) -> list[str]:
+    return list(records.columns[: list(records.columns).index("trial")])
+
+
+def summarised(records: pd.DataFrame) -> pd.DataFrame:
+    """One row for each point and method: counts, each measure, and its standard error as `*_se`.
+
+    Unreliable results count in the averages. `*_at_floor` marks an error that is under three times
+    the truth's own, and so only an upper bound.
+    """
+    keys = [*axes_of(records), "method"]
+    statuses = {
+        name: records["status"] == name
+        for name in ("reliable", "unchecked", "unreliable", "failed")
+    }
+    groups = records.assign(**statuses).groupby(keys, sort=False)
+    columns = {"trials": groups.size(), **{name: groups[name].sum() for name in statuses}}
+    with np.errstate(invalid="ignore"):
+        for name in MEASURES:
+            columns[name] = groups[name].median() if name in _MEDIANS else groups[name].mean()
+            if name not in _MEDIANS and not name.endswith("_floor"):
+                columns[f"{name}_se"] = groups[name].sem()
+    for name in ERRORS:
+        columns[f"{name}_at_floor"] = columns[name] < _NEAR_FLOOR * columns[f"{name}_floor"]
+    return pd.DataFrame(columns).reset_index()
+
+
+def cells(table: pd.DataFrame, axes: Sequence[str], measures: dict[str, str]) -> list[list[str]]:
+    """A header and rows of text, for these measures under these titles."""
+    rows = [["method", *axes, *measures.values(), "verdicts"]]
+    for row in table.to_dict("records"):
+        shown = [
+            ("< " if row.get(f"{m}_at_floor") else "") + _number(_bound(row, m)) for m in measures
+        ]
+        counts = [
+            f"{row[s]} {s}" for s in ("reliable", "unchecked", "unreliable", "failed") if row[s]
+        ]
+        rows.append([row["method"], *(str(row[axis]) for axis in axes), *shown, ", ".join(counts)])
+    return rows
+
+
+def _bound(row: dict, measure: str) -> float:
+    return _NEAR_FLOOR * row[f"{measure}_floor"] if row.get(f"{measure}_at_floor") else row[measure]
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

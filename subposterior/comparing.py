@@ -1,0 +1,155 @@
+"""`compare`: several methods on the same shards of the user's data, against the full posterior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from combine import METHODS, InputError, Posterior
+from combine.arrays import Seed, generator
+from combine.errors import require_count
+from combine.names import default_names, listed
+from experiments.harness.reference import reference
+from experiments.harness.running import run_experiment
+from experiments.harness.trial import Methods, ShardedProblem, entries, named_rng
+from experiments.harness.truth import Truth
+from experiments.pipeline import default_method
+from samplers import CustomModel, HierarchicalModel, LinearModel
+from samplers.models.base import Model
+from samplers.potentials import Potential
+from samplers.shards.partition import Partition
+from samplers.shards.placing import Backend, checked_sampling
+from subposterior.progress import progress_bars
+from subposterior.sharding import Request, at_random, by_column, shard_files, whole_model
+
+if TYPE_CHECKING:
+    from experiments.harness.report import Comparison
+
+_USUAL = {
+    "refine": ["consensus", "method1", "method2", "refine", "global1", "global2"],
+    "ep": ["consensus", "ep", "global1"],
+    "mixed-corrected": ["mixed-ep", "mixed-corrected"],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Splitter:
+    """Deals the same rows afresh in each trial, unless a column fixes the shards."""
+
+    model: Model
+    truth: Truth
+    fixed: Partition | None
+
+    def __call__(self, point: Mapping[str, Any], rng: np.random.Generator) -> ShardedProblem:
+        partition = self.fixed or at_random(self.model, point["shards"], METHODS["refine"], rng)
+        return ShardedProblem(
+            self.model, partition, self.truth, point["draws"], int(rng.integers(2**63))
+        )
+
+
+def compare(
+    table: Any,
+    formula: str | None = None,
+    *,
+    family: str | Potential | None = None,
+    model: CustomModel | HierarchicalModel | None = None,
+    methods: Methods | None = None,
+    shards: int | Sequence[int] | None = None,
+    shard_by: str | None = None,
+    draws: int | Sequence[int] = 2000,
+    repeats: int = 10,
+    truth: Posterior | Truth | None = None,
+    out: str | PathLike[str] | None = None,
+    jobs: int | None = None,
+    rng: Seed = 0,
+    progress: bool = False,
+    **model_options: Any,
+) -> "Comparison":
+    """Measure each method's error and cost. The data and the model are given as for `fit`.
+
+    Args:
+        methods: names and your own combiners. Or a dict by label, whose values may also be
+            `(method, options)`. By default the usual ones, with the full-data baselines.
+        shards, draws: a list makes that an axis of the grid.
+        repeats: trials at each point of the grid.
+        truth: by default a long run on all the rows.
+        out: a folder for the tables, pictures and report. An interrupted run resumes from it.
+        jobs: trials run at a time. The numbers do not depend on it.
+        **model_options: `fit`'s `prior_sd`, `offset`, `trials`, `covariance_scale`,
+            `covariance_df`, `encoding` and `decimal`.
+    """
+    from experiments.harness.report import Comparison
+
+    if shards is not None and shard_by is not None:
+        raise InputError("Give either a number of shards or a column to shard by, not both.")
+    if shard_files(table, Backend()):
+        raise InputError("The truth needs all the rows in one place. Give them as one table.")
+    given = table if isinstance(table, LinearModel) else model
+    request = Request.of(given, formula=formula, family=family, **model_options)
+    whole, rows, notes, _ = whole_model(table, replace(request, shard_by=shard_by))
+    methods = _USUAL[default_method(whole)] if methods is None else methods
+    for entry in entries(methods):
+        whole.require_suited(entry.method)
+    seed = int(rng) if isinstance(rng, int | np.integer) else int(generator(rng).integers(2**63))
+    seed, fixed = (
+        require_count("rng", seed, least=0),
+        None if shard_by is None else by_column(rows, shard_by),
+    )
+    grid = _grid(whole, fixed, shards, draws)
+    repeats = require_count("repeats", repeats)
+
+    with progress_bars(progress, "trials") as report:
+        known, about, reliable = _truth(whole, truth, seed)
+        identity = [shard_by, *_identity(whole, rows, known)]
+        records = run_experiment(
+            _Splitter(whole, known, fixed), methods, grid, repeats, seed=seed, jobs=jobs,
+            folder=out and Path(out, "trials"), identity=identity, progress=report,
+        )  # fmt: skip
+    title = f"{formula or 'Your model'}, on {whole.rows:,} rows"
+    comparison = Comparison(title, records, (*about, *notes), reliable)
+    if out:
+        comparison.save(out)
+    return comparison
+
+
+def _identity(model: Model, rows: Any, truth: Truth) -> list[Any]:
+    """What changes with the data, the model or the truth, and not with rounding."""
+    data = f"{model.log_density(truth.mean[None])[0]:.9g}" if model.has_density else rows.to_csv()
+    moments = [f"{x:.7g}" for x in (*truth.mean, *truth.sd)]
+    return [model.names, model.prior_description, data, moments]
+
+
+def _grid(model: Model, fixed: Partition | None, shards: Any, draws: Any) -> dict[str, list[int]]:
+    """Checked now, so that a slip does not cost the truth's long run."""
+    counts, row = np.ravel(shards).tolist(), METHODS["refine"]
+    splits = [fixed or at_random(model, count, row, generator(0)) for count in counts]
+    lengths = [
+        checked_sampling(model, "fractional", None, n)["length"] for n in np.ravel(draws).tolist()
+    ]
+    return {"draws": lengths, "shards": [len(split) for split in splits]}
+
+
+def _truth(
+    model: Model, given: Posterior | Truth | None, seed: int
+) -> tuple[Truth, list[str], bool]:
+    """With notes on it, and whether it passed its own checks."""
+    if not isinstance(given, Posterior | Truth | None):
+        raise InputError("Give `truth` as a Posterior, or as experiments.Truth.exact(mean, cov).")
+    source, text = reference(model, named_rng(seed, "truth")) if given is None else (given, "given")
+    if len(source.mean) != len(model.names) or getattr(source, "names", model.names) not in (
+        model.names, default_names(len(model.names)),
+    ):  # fmt: skip
+        raise InputError(f"The truth must have the model's parameters: {listed(model.names)}.")
+    truth, failures = (
+        (source, ()) if isinstance(source, Truth) else (Truth.of(source), source.failures)
+    )
+    notes = [
+        f"The truth is {text}. Its means are good to {(truth.mean_error / truth.sd).max():.2g} sd."
+    ]
+    notes += [
+        f"The truth is UNRELIABLE, and so is every error below. {why}" for why in failures[:1]
+    ]
+    return truth, notes, not failures

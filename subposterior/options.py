@@ -1,0 +1,36 @@
+"""The flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from samplers.potentials import FAMILIES
+
+Formula = Annotated[str, Option(help='Such as "y ~ a + log(b) + (1 + a | group)".')]
+Family = Annotated[
+    str, Option(help=f"One of: {', '.join(FAMILIES)}. Some take arguments: quantile(0.9).")
+]
+ShardBy = Annotated[str | None, Option(help="A column; a shard for each value.")]
+PriorSd = Annotated[
+    float | None, Option(help="N(0, S^2) on every coefficient. [default: weak, scaled]")
+]
+CovarianceScale = Annotated[
+    str | None,
+    Option(help="Diagonal of Sigma's inverse-Wishart prior, such as 4,0.25. [default: 1]"),
+]
+CovarianceDf = Annotated[
+    float | None, Option(help="Its degrees of freedom. [default: effects + 2]")
+]
+Offset = Annotated[str | None, Option(help="A column added to the predictor.")]
+Trials = Annotated[str | None, Option(help="A column of binomial trials.")]
+Seed = Annotated[int | None, Option(min=0, help="Makes the run repeatable.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Draws = Annotated[int, Option(help="Draws from each shard.")]
+Jobs = Annotated[int | None, Option(help="Shards run at a time. [default: all cores]")]
+OfMethod = Annotated[
+    list[str] | None, Option(help="A method's option, such as max_rounds=20. Repeatable.")
+]
+Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1251.")]
+Decimal = Annotated[str | None, Option(help="A text file's decimal mark: . or ,")]
+Out = Annotated[Path | None, Option(help="A folder for the draws and summary.")]
