@@ -26,6 +26,15 @@ def covariance_names(q: int) -> tuple[str, ...]:
     return tuple(f"Sigma[{i + 1},{j + 1}]" for i, j in zip(*lower_triangle(q), strict=True))
 
 
+def with_upper_triangle(
+    draws: Array, names: tuple[str, ...], q: int
+) -> tuple[Array, tuple[str, ...]]:
+    rows, columns = lower_triangle(q)
+    off = np.flatnonzero(rows != columns)
+    mirrored = [f"Sigma[{columns[k] + 1},{rows[k] + 1}]" for k in off]
+    return np.hstack([draws, draws[:, off - len(rows)]]), (*names, *mirrored)
+
+
 def sds_and_correlations(draws: Array, effects: tuple[str, ...]) -> tuple[Array, tuple[str, ...]]:
     """With their names, from draws whose last columns are `covariance_names`."""
     rows, columns = lower_triangle(len(effects))

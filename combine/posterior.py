@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from combine import diagnostics
 from combine.arrays import Array, Seed, frozen, generator
-from combine.effects import sds_and_correlations
+from combine.effects import sds_and_correlations, with_upper_triangle
 from combine.errors import InputError, require_count
 from combine.export import to_arviz
 from combine.gaussian import Gaussian
@@ -218,8 +218,8 @@ class Posterior:
         if the table has the response, its log predictive density."""
         if self.predictor is None:
             raise InputError(
-                "Only the result of fitting a formula to one table can predict. A saved file does "
-                "not keep the formula, since that can run code: fit again, or use `expect`."
+                "Only the result of fitting a formula to one table can predict: not one from shard "
+                "files, nor a saved one, since a formula can run code. Fit again, or use `expect`."
             )
         return self.predictor(self, table)
 
@@ -245,7 +245,10 @@ class Posterior:
 
     def to_arviz(self, rng: Seed = 0) -> Any:
         """One chain for ArviZ. ArviZ knows no weights, so weighted draws are resampled."""
-        return to_arviz(self.equally_weighted(rng), self.names)
+        draws, names = self.equally_weighted(rng), self.names
+        if self.grouping and self.local:
+            draws, names = with_upper_triangle(draws, names, len(self.local.names))
+        return to_arviz(draws, names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file that `combine.load` reads back."""

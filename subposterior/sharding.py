@@ -16,6 +16,7 @@ from samplers import CustomModel, HierarchicalModel, LinearModel, random_shards,
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
 from samplers.models.mixed import MixedRegression
+from samplers.models.random_terms import label_columns
 from samplers.shards.partition import Partition
 from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
 
@@ -41,7 +42,7 @@ class Request:
 
     model: CustomModel | HierarchicalModel | LinearModel | None
     formula: dict[str, Any]
-    reading: dict[str, str | None]
+    reading: dict[str, Any]
     shards: int | Sequence[int] | None = None
     shard_by: str | None = None
     sampling: dict[str, Any] = field(default_factory=dict)
@@ -51,7 +52,12 @@ class Request:
         for name in given.keys() - {*_OF_FORMULA, *_OF_READING}:
             raise unknown("option", name, [*_OF_FORMULA, *_OF_READING])
         formula, reading = ({k: given.get(k) for k in keys} for keys in (_OF_FORMULA, _OF_READING))
-        return cls(model=model, formula=formula, reading=reading)
+        labels = (
+            (model.group,)
+            if isinstance(model, HierarchicalModel)
+            else label_columns(formula["formula"])
+        )
+        return cls(model=model, formula=formula, reading={**reading, "labels": labels})
 
     def __post_init__(self) -> None:
         if self.model is None and None in (self.formula["formula"], self.formula["family"]):
@@ -93,9 +99,7 @@ def whole_model(table: Any, request: Request) -> tuple[Model, Any, list[str], An
     if isinstance(table, str | PathLike):
         from combine.readers.table import read_table
 
-        read = read_table(
-            table, encoding=request.reading["encoding"], decimal=request.reading["decimal"]
-        )
+        read = read_table(table, **request.reading)
         table, notes = read.frame, read.notes
     model, table, more, predictor = _model(table, request)
     return model, table, [*notes, *more], predictor

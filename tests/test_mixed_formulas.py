@@ -57,7 +57,12 @@ def test_the_random_term_is_split_off(formula, parts):
         ({"formula": "y ~ x + (1 | )"}, "column after it"),
         ({"formula": "y ~ x + (1 | G)"}, "Unknown column"),
         ({"formula": "y ~ x + (w | g)"}, "Unknown column"),
-        ({"formula": "y ~ x + (0 | g)"}, "no coefficients"),
+        ({"formula": "y ~ x + (0 | g)"}, "no effects before the bar"),
+        ({"formula": "y ~ 0 + (1 | g)"}, "no fixed effects"),
+        ({"formula": "y ~ x + (y | g)"}, "uses the response"),
+        ({"formula": "y | trials(h) ~ x + (1 | g)"}, "give trials as"),
+        ({"formula": "h ~ x + (1 | g)", "family": "gaussian"}, "fit the response exactly"),
+        ({"formula": "h ~ x + (1 | g)", "family": "gaussian", "method": None}, "exactly"),
         ({"formula": "y ~ x + (C(g) | h)"}, "belongs after the bar"),
         ({"formula": "y ~ x"}, "needs a formula such as"),
         ({"formula": "y ~ x", "method": None, "covariance_df": 4}, "has none"),
@@ -91,6 +96,30 @@ def test_labels_row_order_and_shards_do_not_matter(table):
         np.testing.assert_allclose(post.local.mean, whole.local.mean, atol=1e-8)
     assert ep(gap).local.groups == whole.local.groups
     assert len(ep(table, "y ~ x + (1 | h:row)").local.groups) == 6
+
+
+def test_labels_in_files_are_not_read_as_numbers(table, tmp_path):
+    dotted = table.assign(g=[f"1.{g + 1}" for g in table["g"]])
+    dotted.to_csv(path := tmp_path / "rows.csv", index=False)
+    post = ep(path)
+    np.testing.assert_allclose(post.mean, ep(table).mean, atol=1e-8)
+    assert post.predict(path)["known group"].all()
+    with pytest.raises(InputError, match=r"'1\.100' is new, but the fit has '1\.1'"):
+        post.predict({"x": [0.0], "g": ["1.100"]})
+    dotted[:5].assign(g=["1.10", *"aaaa"]).to_csv(tmp_path / "more.csv", index=False)
+    with pytest.raises(InputError, match=r"'1\.10' is in both"):
+        ep(tmp_path, jobs=1)
+
+
+def test_a_dot_leaves_out_the_grouping_column(table):
+    assert ep(table[["y", "x", "g"]], "y ~ . + (1 | g)").names == ("Intercept", "x", "Sigma[1,1]")
+
+
+def test_sigma_is_a_matrix_in_arviz(table):
+    pytest.importorskip("arviz")
+    post = ep(table)
+    found = post.to_arviz().posterior["Sigma"].mean(["chain", "draw"])
+    np.testing.assert_allclose(found, post.mean[[[2, 3], [3, 4]]])
 
 
 def test_a_firm_prior_fixes_sigma(table):

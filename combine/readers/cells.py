@@ -23,14 +23,15 @@ def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 
 
-def typed_column(cells: pd.Series, where: str, delimiter: str, decimal: str | None) -> pd.Series:
+def typed_column(
+    cells: pd.Series, where: str, delimiter: str, decimal: str | None, as_text: bool = False
+) -> pd.Series:
     """Numbers if every cell present is one, else trimmed text. Missing cells become NaN."""
     codes, distinct = pd.factorize(cells.to_numpy())
     texts = [cell.strip() for cell in distinct]
     present = np.array([not is_missing(text) for text in texts])
-    numbers = _numbers(
-        [text for text, keep in zip(texts, present, strict=True) if keep], where, delimiter, decimal
-    )
+    filled = [text for text, keep in zip(texts, present, strict=True) if keep]
+    numbers = None if as_text else _numbers(filled, where, delimiter, decimal)
     if numbers is None:
         labels = np.array([unicodedata.normalize("NFC", text) for text in texts], dtype=object)
         return pd.Series(np.where(present, labels, np.nan)[codes], index=cells.index)

@@ -5,7 +5,7 @@ missing values.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from os import PathLike
@@ -44,6 +44,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     header: Header = "required",
+    labels: Sequence[str] = (),
 ) -> Table:
     """Read a table. Numbers become numbers; all else stays text.
 
@@ -51,14 +52,20 @@ def read_table(
         encoding: needed only for a file that is neither Unicode nor Windows-1252.
         decimal: "." or ",", needed only where the file leaves it ambiguous.
         header: "optional" also takes a file that holds only numbers.
+        labels: columns that stay text, so that 1.1 and 1.10, or 7 and 007, stay apart.
     """
     text, notes = read_text(Path(path), encoding)
-    table = parse_table(text, Path(path), decimal=decimal, header=header)
+    table = parse_table(text, Path(path), decimal=decimal, header=header, labels=labels)
     return replace(table, notes=(*notes, *table.notes))
 
 
 def parse_table(
-    text: str, path: Path, *, decimal: str | None = None, header: Header = "required"
+    text: str,
+    path: Path,
+    *,
+    decimal: str | None = None,
+    header: Header = "required",
+    labels: Sequence[str] = (),
 ) -> Table:
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
@@ -71,7 +78,7 @@ def parse_table(
         if count > 1:
             raise InputError(f"{path} has two columns named {name!r}. Rename one.")
 
-    if decimal != "," and delimiter != ";":
+    if decimal != "," and delimiter != ";" and not set(labels) & set(names):
         plain = _plain_numbers(text, delimiter, top[start][0], len(names))
         if plain is not None:
             lines, values = plain
@@ -82,7 +89,7 @@ def parse_table(
     rows = islice(split_rows(text, delimiter, path), start, None)
     cells = pd.concat(_chunks(rows, len(names), path)).rename_axis("line")
     typed = {
-        name: typed_column(cells[j], f"{path}, column {name!r}", delimiter, decimal)
+        name: typed_column(cells[j], f"{path}, column {name!r}", delimiter, decimal, name in labels)
         for j, name in enumerate(names)
         if name
     }

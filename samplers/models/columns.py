@@ -1,5 +1,6 @@
 """A table's columns made ready for a formula: typed, complete, and free of obvious slips."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from combine.errors import InputError, unknown
+from combine.names import in_natural_order
 from combine.readers.cells import TRUTH
 
 _MOST_LEVELS = 1000
@@ -123,5 +125,28 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def group_label(level: object) -> str:
-    """A gap in a column of whole numbers makes floats of them, which this undoes."""
-    return str(int(level) if isinstance(level, float | np.floating) and level % 1 == 0 else level)
+    """One spelling, though a gap has made floats of whole numbers or a date has gained a time."""
+    if isinstance(level, float | np.floating) and level % 1 == 0:
+        return str(int(level))
+    return re.sub(r"^(-?\d+)\.0$|^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1\2", str(level))
+
+
+def grouped(table: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' labels in natural order, and each row's position among them."""
+    parts = []
+    for name in columns:
+        try:
+            codes, levels = pd.factorize(table[name])
+        except TypeError as error:
+            raise InputError(
+                f"Column {name!r} must hold labels, such as text or numbers."
+            ) from error
+        texts = [group_label(level) for level in levels]
+        if len(columns) > 1:  # so that a:b with c differs from a with b:c
+            texts = [f"({text})" if ":" in text else text for text in texts]
+        parts.append(np.array(texts, dtype=object)[codes])
+    joined = parts[0]
+    for part in parts[1:]:
+        joined = joined + ":" + part
+    labels = np.array(in_natural_order(sorted(set(joined))), dtype=object)
+    return labels, pd.Index(labels).get_indexer(joined)

@@ -65,7 +65,7 @@ class HierarchicalModel:
         """The posterior given a DataFrame or a dict of columns."""
         import pandas as pd
 
-        from samplers.models.columns import RowLabels, complete_rows, group_label, numeric
+        from samplers.models.columns import RowLabels, complete_rows, grouped, numeric
 
         table, notes = complete_rows(pd.DataFrame(table), [*self.columns, self.group])
         labels = RowLabels(table)
@@ -74,9 +74,9 @@ class HierarchicalModel:
             raise InputError(
                 f"Column {self.columns[j]!r} is {data[i, j]} in {labels[i]}. Correct it."
             )
-        codes, levels = pd.factorize(table[self.group], sort=True)
+        levels, codes = grouped(table, [self.group])
         order = np.argsort(codes, kind="stable")
-        groups = np.array(list(map(group_label, levels)))[codes[order]]
+        groups = levels.astype(str)[codes[order]]
         model = Groups(self, data[order], groups, table.iloc[order], tuple(notes))
         model.check_gradient()
         return model

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from combine.errors import InputError
-from combine.names import in_natural_order
-from samplers.models.columns import group_label, look_alikes
+from samplers.models.columns import grouped, look_alikes
 from samplers.models.covariance import InverseWishart
 from samplers.models.design import Designer
 from samplers.models.formula import FormulaRegression, regression_from_formula
@@ -53,7 +52,15 @@ def model_from_formula(
     term = random_term(formula)
     effects_formula = f"{term.fixed.partition('~')[0]}~ {term.effects}"
     with formula_errors(formula):
-        inputs = columns_used(parse(effects_formula, table).rhs, table)
+        sides = parse(term.fixed, table), parse(effects_formula, table)
+        inputs, outputs = columns_used(sides[1].rhs, table), columns_used(sides[1].lhs, table)
+    for side, part in zip(sides, ["fixed effects", "effects before the bar"], strict=True):
+        if not len(side.rhs):
+            raise InputError(f"The formula {formula!r} has no {part}. Add a predictor or `1`.")
+    if set(outputs) <= {*inputs, *term.columns}:
+        raise InputError(
+            f"The formula {formula!r} uses the response in (... | ...). Remove it there."
+        )
     needed = [*also_needs, *inputs, *term.columns]
     fixed = regression_from_formula(table, term.fixed, also_needs=needed, **others)
     effects = regression_from_formula(fixed.table, effects_formula, **others)
@@ -78,19 +85,3 @@ def model_from_formula(
         model, fixed.table.iloc[order], tuple(dict.fromkeys(notes)),
         {**fixed.levels, **effects.levels}, fixed.designer, effects.designer, term.columns,
     )  # fmt: skip
-
-
-def grouped(table: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The groups' labels in natural order, and each row's position among them."""
-    parts = []
-    for name in columns:
-        codes, levels = pd.factorize(table[name])
-        texts = [group_label(level) for level in levels]
-        if len(columns) > 1:  # so that a:b with c differs from a with b:c
-            texts = [f"({text})" if ":" in text else text for text in texts]
-        parts.append(np.array(texts, dtype=object)[codes])
-    joined = parts[0]
-    for part in parts[1:]:
-        joined = joined + ":" + part
-    labels = np.array(in_natural_order(sorted(set(joined))), dtype=object)
-    return labels, pd.Index(labels).get_indexer(joined)

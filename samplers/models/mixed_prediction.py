@@ -9,8 +9,8 @@ import pandas as pd
 from combine.errors import InputError, unknown
 from combine.posterior import Posterior
 from samplers.approximate.mixed.effects import EffectSampler, roots_of
-from samplers.models.columns import RowLabels
-from samplers.models.mixed_formula import FormulaMixed, grouped
+from samplers.models.columns import RowLabels, grouped
+from samplers.models.mixed_formula import FormulaMixed
 from samplers.models.prediction import new_rows, summarised, tiles
 
 _DRAWS = 2000
@@ -27,7 +27,9 @@ class MixedPredictor:
     sampler: EffectSampler
 
     def __call__(self, posterior: Posterior, table: Any) -> pd.DataFrame:
-        fitted, model, frame = self.fitted, self.fitted.model, new_rows(table)
+        fitted, model = self.fitted, self.fitted.model
+        inputs = {*fitted.designer.inputs, *fitted.effects_designer.inputs}
+        frame = new_rows(table, tuple(name for name in fitted.columns if name not in inputs))
         design, offset, y = fitted.designer.rows(frame)
         slopes = fitted.effects_designer.rows(frame)[0]
         labels, codes = self._groups(frame)
@@ -61,4 +63,15 @@ class MixedPredictor:
                     f"Column {name!r} is empty in {RowLabels(frame)[int(gaps.argmax())]}. For a "
                     "new group, give it any label that the fit has not seen."
                 )
-        return grouped(frame, self.fitted.columns)
+        (labels, codes), groups = grouped(frame, self.fitted.columns), self.fitted.model.groups
+        unseen = labels[~pd.Index(labels).isin(groups)]
+        new, old = (
+            pd.to_numeric(pd.Series(each), errors="coerce").dropna() for each in (unseen, groups)
+        )
+        for i, number in new[new.isin(old)][:1].items():
+            known = groups[old.eq(number).idxmax()]
+            raise InputError(
+                f"The group {unseen[i]!r} is new, but the fit has {known!r}. Spell it that way, or "
+                "give a new group a label that is no such number."
+            )
+        return labels, codes

@@ -41,8 +41,11 @@ def parse(formula: str, table: pd.DataFrame) -> Any:
     parsed = formulaic.Formula(
         formula, _context={"__formulaic_variables_available__": list(map(str, table.columns))}
     )
-    if not isinstance(parsed.rhs, formulaic.SimpleFormula):
-        raise InputError(f"The formula {formula!r} has several parts. Remove the `|`.")
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in (parsed.lhs, parsed.rhs)):
+        raise InputError(
+            f"The formula {formula!r} has several parts. Put group effects in brackets, as in "
+            "(1 | group), and give trials as `trials` or cbind(successes, failures)."
+        )
     for term in parsed.rhs:
         if len(term.factors) > 1 and any(is_offset(factor.expr) for factor in term.factors):
             raise InputError(

@@ -36,8 +36,9 @@ class Predictor:
         return pd.concat(parts).set_axis(frame.index)
 
 
-def new_rows(table: Any) -> pd.DataFrame:
-    return read_table(table).frame if isinstance(table, str | PathLike) else as_frame(table)
+def new_rows(table: Any, labels: tuple[str, ...] = ()) -> pd.DataFrame:
+    is_path = isinstance(table, str | PathLike)
+    return read_table(table, labels=labels).frame if is_path else as_frame(table)
 
 
 def tiles(rows: int, draws: int) -> list[slice]:

@@ -66,4 +66,17 @@ def random_term(formula: str) -> RandomTerm:
         )
     fixed = f"{before} 1 {after}" if before[-1] == "~" else f"{before[:-1]} {after}"
     columns = tuple(next(filter(None, part.groups())) for part in parts if part)
+    if re.search(r"[~+]\s*\.\s*($|[-+])", _masked(fixed)):  # every other column, but not these
+        fixed += "".join(f" - `{column}`" for column in columns)
     return RandomTerm(fixed.strip(), effects, columns)
+
+
+def label_columns(formula: object) -> tuple[str, ...]:
+    """The grouping columns, unless the formula also computes with them."""
+    if not has_random_term(formula):
+        return ()
+    term = random_term(str(formula))
+    rest = re.sub(r"( - `[^`]*`)+$", "", term.fixed) + f" {term.effects}"
+    return tuple(
+        c for c in term.columns if not re.search(rf"(?<![\w.]){re.escape(c)}(?![\w.])", rest)
+    )

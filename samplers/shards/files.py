@@ -113,7 +113,7 @@ def file_shards(
     recipe: Recipe,
     target: str,
     connect: Callable[[Sequence[FileShard]], Channel],
-    **reading: str | None,
+    **reading: Any,
 ) -> tuple[Model, Channel, list[int], list[str]]:
     """The model without rows, a channel to its shards, their sizes, and notes on the files."""
     for path, count in Counter(paths).items():

@@ -18,6 +18,7 @@ class FileShard:
     build: Callable[[Any], Any]
     encoding: str | None = None
     decimal: str | None = None
+    labels: tuple[str, ...] = ()
 
 
 Holding = Model | FileShard
@@ -32,7 +33,10 @@ class Load:
             return shard
         from combine.readers.table import read_table
 
-        return shard.build(read_table(shard.path, encoding=shard.encoding, decimal=shard.decimal))
+        table = read_table(
+            shard.path, encoding=shard.encoding, decimal=shard.decimal, labels=shard.labels
+        )
+        return shard.build(table)
 
 
 def pickled(parcel: object) -> bytes:

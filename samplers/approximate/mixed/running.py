@@ -13,10 +13,12 @@ from combine.errors import InputError, require_count
 from samplers.approximate.mixed.passes import AllSites, Centre, State
 from samplers.approximate.mixed.stacks import Sites, times
 from samplers.approximate.steps import Extrapolation, Steps
+from samplers.models.base import ImproperPosterior
 from samplers.potentials.base import require_between
 
 _HALVINGS = 8
 _MOST_SETBACKS = 5  # passes that met an improper cavity, before negative sites are given up
+_EXACT = 13.0  # a drop in the log scale: the noise is then two millionths of the spread
 _LINEAR = 0.3  # updates smaller than this, in sds, can be extrapolated
 
 
@@ -90,9 +92,19 @@ class _Run:
             if new is None or steps.stuck or (self._setbacks > _MOST_SETBACKS and not self.clip):
                 break
             self.state = new
+            self._require_noise()
             steps.record(_move(old, new) / step, max(asked * every_site, new.held_back), plain)
             calm = calm + 1 if steps.distance < tolerance else 0
         return Converged(self.state, steps.count, self._failures(calm == 2))
+
+    def _require_noise(self) -> None:
+        fixed = self.centre.model.fixed
+        if fixed.limits and self.state.shared.mean[-1] < fixed.prior.typical_free_scale - _EXACT:
+            raise ImproperPosterior(
+                f"The fixed and group effects fit the response exactly, so {fixed.names[-1]} goes "
+                "to zero. Check that the response varies within groups, and that no predictor is "
+                "computed from it."
+            )
 
     def _tried(self, sites: AllSites) -> State | None:
         scale, least = (

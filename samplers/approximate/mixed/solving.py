@@ -21,7 +21,7 @@ _NARROW = (
     "EP-S treats Sigma as independent of the effects. When groups hold little information, it can "
     "be a whole sd off and several times too narrow. mixed-corrected repairs that."
 )
-_FAR = 100.0  # a ratio of variances
+_FAR = 25.0  # a ratio of variances
 
 
 def solve(
@@ -93,8 +93,9 @@ def _prior_cautions(centre: Centre) -> list[str]:
         return []
     odd = (wide > _FAR * expected) | (expected > 10 * wide)
     return [
-        f"The prior of Sigma expects the effect {model.effect_names[i]!r} to have an sd near 1, "
-        f"and the data's units suggest at most about {np.sqrt(wide[i]):.2g}. It may sway the "
-        "result: standardise the columns, or set covariance_scale to the variances that you expect."
+        f"The default prior of Sigma is not scaled to the data. It expects the effect "
+        f"{model.effect_names[i]!r} to have an sd near 1, where the units allow up to about "
+        f"{np.sqrt(wide[i]):.2g}. That can erase a real group effect, or invent one. Standardise "
+        "the columns, or set covariance_scale to the variances that you expect."
         for i in np.flatnonzero(odd)[:1]
     ]
