@@ -12,10 +12,16 @@ from combine.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colour-blind-safe palette.
-_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#555555")
-_MARKERS = "s^DovP<X>h"
-_FIRST = ("consensus", "method1", "method2", "refine", "ep", "global2", "global1")
+# Okabe and Ito's colour-blind-safe palette and three more, so the papers' methods all differ.
+_COLOURS = (
+    "#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#555555", "#882255",
+    "#999933", "#332288",
+)  # fmt: skip
+_MARKERS = "s^DovP<X>hp"
+_FIRST = (
+    "consensus", "method1", "method2", "refine", "sms", "global2", "global1", "kde", "multiple-is",
+    "ep",
+)  # fmt: skip
 _ORDER = (*_FIRST, *(name for name in METHODS if name not in _FIRST))
 
 

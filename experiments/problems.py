@@ -29,14 +29,20 @@ def simulated_probit(
     return Regression.of(design, y, "probit", prior_sd=np.sqrt(prior_variance))
 
 
-def covertype_probit(path: str | PathLike[str], prior_variance: float = 0.1) -> Regression:
-    """Cover type 2 against the rest, on the first 12,000 rows of a CSV of Blackard's (1998) data.
+def covertype_probit(
+    source: "str | PathLike[str] | pd.DataFrame", prior_variance: float = 0.1
+) -> Regression:
+    """Cover type 2 against the rest, on the first 12,000 rows of Blackard's (1998) data.
 
     The ten numeric columns are standardised, the 44 indicators kept, and there is no intercept.
     """
     import pandas as pd
 
-    table = pd.read_csv(path, nrows=12_000)
+    table = (
+        source[:12_000].copy()
+        if isinstance(source, pd.DataFrame)
+        else pd.read_csv(source, nrows=12_000)
+    )
     y = table.pop("Cover_Type") == 2
     design = table.to_numpy(float, copy=True)
     design[:, :10] = (design[:, :10] - design[:, :10].mean(axis=0)) / design[:, :10].std(axis=0)

@@ -16,6 +16,7 @@ from subposterior import flags, options, output
 from subposterior.compare_command import compare_command
 from subposterior.fitting import fit
 from subposterior.progress import progress_bars
+from subposterior.reproduce_command import reproduce_command
 
 app = typer.Typer(
     help="Divide-and-conquer Bayesian inference that says when it cannot be trusted.",
@@ -154,6 +155,7 @@ def combine_command(
 
 
 app.command("compare")(compare_command)
+app.command("reproduce")(reproduce_command)
 
 
 @app.command("demo")

@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from combine import METHODS
@@ -39,15 +38,11 @@ def compare_command(
     covariance_df: options.CovarianceDf = None,
     offset: options.Offset = None,
     trials: options.Trials = None,
-    jobs: Annotated[
-        int | None, typer.Option(help="Trials run at a time. [default: all cores]")
-    ] = None,
+    jobs: options.TrialJobs = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     seed: options.Seed = 0,
-    out: Annotated[
-        Path, typer.Option(help="A folder for the report. An interrupted run resumes from it.")
-    ] = Path("subposterior-compare"),
+    out: options.Report = Path("subposterior-compare"),
     json: options.Json = False,
 ) -> None:
     """Measure several methods on your data, against the full-data posterior."""
@@ -60,11 +55,6 @@ def compare_command(
         covariance_scale=flags.numbers("--covariance-scale", covariance_scale),
         encoding=encoding, decimal=decimal,
     )  # fmt: skip
-    table = result.table.replace([np.inf, -np.inf], np.nan)
-    record = {
-        "results": table.astype(object).where(table.notna(), None).to_dict("records"),
-        "reliable": result.reliable, "notes": result.notes, "warnings": result.warnings,
-    }  # fmt: skip
-    print(json_text.dumps(record, allow_nan=False) if json else result)
+    print(json_text.dumps(result.as_dict(), allow_nan=False) if json else result)
     print(printable(f"Report: {out / 'report.html'}"), file=sys.stderr)
     raise typer.Exit(0 if result.reliable else 3)

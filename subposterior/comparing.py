@@ -12,7 +12,7 @@ from combine import METHODS, InputError, Posterior
 from combine.arrays import Seed, generator
 from combine.errors import require_count
 from combine.names import default_names, listed
-from experiments.harness.reference import reference
+from experiments.harness.reference import notes_on, reference
 from experiments.harness.running import run_experiment
 from experiments.harness.trial import Methods, ShardedProblem, entries, named_rng
 from experiments.harness.truth import Truth
@@ -146,10 +146,4 @@ def _truth(
     truth, failures = (
         (source, ()) if isinstance(source, Truth) else (Truth.of(source), source.failures)
     )
-    notes = [
-        f"The truth is {text}. Its means are good to {(truth.mean_error / truth.sd).max():.2g} sd."
-    ]
-    notes += [
-        f"The truth is UNRELIABLE, and so is every error below. {why}" for why in failures[:1]
-    ]
-    return truth, notes, not failures
+    return truth, notes_on(truth, text, failures), not failures

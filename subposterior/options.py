@@ -34,3 +34,5 @@ OfMethod = Annotated[
 Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1251.")]
 Decimal = Annotated[str | None, Option(help="A text file's decimal mark: . or ,")]
 Out = Annotated[Path | None, Option(help="A folder for the draws and summary.")]
+TrialJobs = Annotated[int | None, Option(help="Trials run at a time. [default: all cores]")]
+Report = Annotated[Path, Option(help="A folder for the results. An interrupted run resumes there.")]

@@ -8,8 +8,9 @@ from functools import cached_property
 from html import escape
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from combine.summary import aligned, paragraph
@@ -69,6 +70,14 @@ class Comparison:
         bad = self.records[self.records["status"].isin(["failed", "unreliable"])]
         firsts = bad.drop_duplicates(["method", "status"])[["method", "status", "note"]]
         return [f"{method}, {status}: {note}" for method, status, note in firsts.to_numpy()]
+
+    def as_dict(self) -> dict[str, Any]:
+        """For strict JSON, which has no NaN or infinity."""
+        table = self.table.replace([np.inf, -np.inf], np.nan)
+        return {
+            "results": table.astype(object).where(table.notna(), None).to_dict("records"),
+            "reliable": self.reliable, "notes": self.notes, "warnings": self.warnings,
+        }  # fmt: skip
 
     def figure(self) -> "Figure":
         from experiments.harness.figures import measures_figure
