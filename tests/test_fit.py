@@ -215,7 +215,7 @@ def test_bad_cells_are_named(table, column, value, formula, family, message):
         ({"formula": "y ~ x +* days"}, "Cannot use the formula"),
         ({"formula": "x + days"}, "response ~ predictors"),
         ({"formula": "y ~ 0"}, "no coefficients"),
-        ({"formula": "y ~ x + (1 | site)"}, "Random effects"),
+        ({"formula": "y ~ x | site"}, "group effects in brackets"),
         ({"formula": "y ~ x:offset(days)"}, "offset in an interaction"),
         ({"formula": "I(2 * x) ~ x", "family": "gaussian"}, "fit the response exactly"),
         ({"family": "gamma"}, "Unknown family"),

@@ -18,8 +18,9 @@ PLAIN = {
     "binomial": lambda eta, y, s: stats.binom.logpmf(*y.T, special.expit(eta)),
     "poisson-softplus": lambda eta, y, s: stats.poisson.logpmf(y, np.logaddexp(0, eta)),
     "negative-binomial": lambda eta, y, s: stats.nbinom.logpmf(y, 1 / s, 1 / (1 + s * np.exp(eta))),
-    "zero-inflated-poisson": lambda eta, y, s: np.log(
-        special.expit(s) * (y == 0) + special.expit(-s) * stats.poisson.pmf(y, np.exp(eta))
+    "zero-inflated-poisson": lambda eta, y, s: np.logaddexp(
+        np.where(y == 0, special.log_expit(s), -np.inf),
+        special.log_expit(-s) + stats.poisson.logpmf(y, np.exp(eta)),
     ),
     "laplace": lambda eta, y, s: stats.laplace.logpdf(y, eta, s),
     "quantile(0.8)": lambda eta, y, s: stats.laplace_asymmetric.logpdf(y, 2, eta, s / 0.4),
@@ -133,7 +134,9 @@ def test_shards_multiply_to_the_whole_posterior(family):
     np.testing.assert_allclose(total, model.log_density(points), rtol=1e-12)
     prior = model.log_density(points) - model.log_likelihood(points)
     expected = stats.norm(0, 2).logpdf(points[:, :3]).sum(axis=1)
-    expected -= points[:, 3:].sum(axis=1) / model.prior.typical_scale
+    is_odds = family == "zero-inflated-poisson"
+    law = stats.norm(0, 2) if is_odds else stats.expon(scale=model.prior.typical_scale)
+    expected += law.logpdf(points[:, 3:]).sum(axis=1)
     assert np.ptp(prior - expected) < 1e-9
 
 

@@ -205,7 +205,7 @@ def test_leaving_out_a_row_with_an_unknown_scale(tmp_path):
     loaded = combine.load(tmp_path / "post.npz")
     np.testing.assert_array_equal(loaded.loo, post.loo)
     assert repr(loaded) == repr(post)
-    with pytest.raises(InputError, match="does not keep the formula"):
+    with pytest.raises(InputError, match="nor a saved one"):
         loaded.predict(TABLE)
 
 
