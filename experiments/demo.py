@@ -16,7 +16,7 @@ from experiments.plots import comparison_figure
 from experiments.problems import flights, simulated_probit
 from samplers import random_shards, sample_shards, shards_by
 from samplers.models.base import Model
-from samplers.shards.partition import Partition
+from samplers.shards.partition import Partition, unsplit
 
 _FORMULA = "I(arr_delay > 15) ~ hour + log(distance) + origin"
 _METHODS = {
@@ -89,7 +89,7 @@ def run_demo(
         options = {"points": max(2 * draws, 2048)} if method == "refine" else {}
         posteriors[current] = combine_shards(shards, method, rng=rng, **options)
     current = "full data"
-    everything = {"the full data": np.arange(model.rows)}
+    everything = unsplit(model.rows)
     full = sample_shards(model, everything, draws=draws, rng=rng, progress=report)
     return Demo(title, notes, combine_shards(full, "global1"), posteriors, shards.draws)
 

@@ -17,7 +17,7 @@ from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
 from samplers.models.mixed import MixedRegression
 from samplers.models.random_terms import label_columns
-from samplers.shards.partition import Partition
+from samplers.shards.partition import Partition, unsplit
 from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
 
 _ROWS_PER_SHARD = 500
@@ -84,7 +84,7 @@ def make_shards(
     model, table, notes, predictor = whole_model(table, request)
     model.require_suited(row)
     if row.whole_data:
-        partition = {"the full data": np.arange(model.rows)}
+        partition = unsplit(model.rows)
     elif request.shard_by is not None:
         partition = by_column(table, request.shard_by)
     else:

@@ -8,6 +8,7 @@ from combine import Posterior
 from experiments.harness.truth import Truth
 from experiments.pipeline import combine_shards, default_method
 from samplers.models.base import Model
+from samplers.shards.partition import unsplit
 from samplers.shards.placing import place_shards
 
 _DRAWS = 20_000
@@ -19,7 +20,7 @@ def reference(model: Model, rng: np.random.Generator, points: int = 2**16) -> tu
     MCMC would need millions of draws to tell the better methods apart, so importance sampling comes
     first. The baseline `global1` in a comparison is then an independent check on it.
     """
-    everything, default = {"the full data": np.arange(model.rows)}, default_method(model)
+    everything, default = unsplit(model.rows), default_method(model)
     if default != "ep":
         post = combine_shards(place_shards(model, everything), default, rng=rng, points=points)
         if post.reliable or default != "refine":

@@ -13,7 +13,7 @@ from combine.methods import Combiner, find_method
 from experiments.harness.truth import Truth
 from experiments.pipeline import combine_shards, samples_shards
 from samplers.models.base import Model
-from samplers.shards.partition import Partition
+from samplers.shards.partition import Partition, unsplit
 from samplers.shards.placing import Backend, Shards, place_shards
 from samplers.shards.sampling import SampledShards
 
@@ -79,8 +79,8 @@ class ShardedProblem:
         row, sampled = entry.method, samples_shards(entry.method, entry.options)
         self.model.require_suited(row)
         if (key := f"{row.whole_data} {row.target} {sampled}") not in self._ready:
-            began, everything = time.perf_counter(), {"the full data": np.arange(self.model.rows)}
-            parts = everything if row.whole_data else self.partition
+            began = time.perf_counter()
+            parts = unsplit(self.model.rows) if row.whole_data else self.partition
             shards = place_shards(
                 self.model, parts, Backend(1), draws=self.draws, target=row.target
             )

@@ -13,6 +13,10 @@ Partition = dict[str, np.ndarray]
 _MOST_GROUPS = 2000
 
 
+def unsplit(rows: int) -> Partition:
+    return {"the full data": np.arange(rows)}
+
+
 def random_shards(rows: int, shards: int | Sequence[int], rng: Seed = None) -> Partition:
     """Deal the rows at random into this many even shards, or into shards of these sizes."""
     order = generator(rng).permutation(rows)

@@ -9,11 +9,10 @@ from combine.arrays import Array
 from combine.messages import Channel
 from samplers.approximate.mixed import rules
 from samplers.approximate.mixed.integrals import Integrate
+from samplers.approximate.mixed.kernel import STEP
 from samplers.approximate.mixed.precision import Conditionals
 from samplers.models.covariance import roots_at
 from samplers.models.mixed import MixedRegression
-
-_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +32,9 @@ class Integrated:
         values, prior = self._log_prior(points), self.model.fixed.prior
         gradient, p = np.empty_like(points), len(prior.mean)
         gradient[:, :p] = prior.log_density_and_gradient(points[:, :p])[1]
-        for j, step in enumerate(_STEP * np.eye(points.shape[1] - p), p):
+        for j, step in enumerate(STEP * np.eye(points.shape[1] - p), p):
             ahead, behind = (self._of_the_rest(points[:, p:] + s) for s in (step, -step))
-            gradient[:, j] = (ahead - behind) / (2 * _STEP)
+            gradient[:, j] = (ahead - behind) / (2 * STEP)
         for reply in self.channel.ask([Integrate(g, points, self.size, True) for g in self.guides]):
             values, gradient = values + reply.log_density, gradient + reply.gradient
         return values, gradient

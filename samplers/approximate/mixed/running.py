@@ -32,7 +32,6 @@ class Converged:
 
 def roughly(centre: Centre) -> Converged:
     """Enough to start from: no negative sites, and only the shared parameters need settle."""
-    _require_groups(centre)
     with np.errstate(all="ignore"):
         return _Run(centre, "auto", True, None).until(0.2, 25, every_site=False)
 
@@ -52,7 +51,6 @@ def converge(centre: Centre, damping: float | str, tolerance: float, max_sweeps:
         require_between("damping", damping, 1)
     require_between("tolerance", tolerance)
     max_sweeps = require_count("max_sweeps", max_sweeps)
-    _require_groups(centre)
     with np.errstate(all="ignore"):  # what is not finite is refused as improper
         first = _Run(centre, damping, False, None).until(tolerance, max_sweeps)
         if not first.failures or first.sweeps == max_sweeps:
@@ -66,6 +64,7 @@ class _Run:
     def __init__(
         self, centre: Centre, damping: float | str, clip: bool, state: State | None
     ) -> None:
+        _require_groups(centre)
         self.centre, self.clip, self.steps = centre, clip, Steps(damping)
         self.history = Extrapolation(depth=10) if damping == "auto" else None
         typical = centre.model.fixed.prior.typical_free_scale
@@ -119,7 +118,7 @@ class _Run:
         for step in self.steps.step / 2.0 ** np.arange(_HALVINGS):
             pairs = zip(old.sites, old.targets, strict=True)
             new = self._tried(AllSites(*(sites.toward(target, step) for sites, target in pairs)))
-            if new and new.skipped <= old.skipped and _is_near(old, new):
+            if new and _is_acceptable(old, new):
                 return new, step
             self._setbacks += step == self.steps.step and (not new or new.skipped > old.skipped)
             if new and step < self.steps.step / 5:
@@ -139,7 +138,7 @@ class _Run:
         residual = _flat(old.targets, self._origin) - point
         guess = self.history.next(point, residual, self.steps.step, _units(old))
         new = None if guess is None else self._tried(_unflat(guess, self._origin))
-        if guess is not None and not (new and new.skipped <= old.skipped and _is_near(old, new)):
+        if guess is not None and not (new and _is_acceptable(old, new)):
             self.history.forget()
             return None
         return new
@@ -158,8 +157,11 @@ class _Run:
         )
 
 
-def _is_near(old: State, new: State) -> bool:
-    """Where a potential is straight its site has no precision, and a full step overshoots."""
+def _is_acceptable(old: State, new: State) -> bool:
+    """It loses no cavity, and stays near. Where a potential is straight its site has no precision,
+    and a full step overshoots."""
+    if new.skipped > old.skipped:
+        return False
     widening = (new.marginals[0].sd / old.marginals[0].sd)[:, 0].max()
     return widening < 2 and _asked(new) < 3 * (1 + _asked(old))
 
