@@ -24,6 +24,12 @@ def gaussian_kl(mean: Array, cov: Array, true_mean: Array, true_cov: Array) -> f
     return float(spread + truth.mean @ truth.mean) / 2
 
 
+def marginal_kl(mean: Array, sd: Array, true_mean: Array, true_sd: Array) -> float:
+    """`gaussian_kl` with the correlations ignored: the sum over the parameters."""
+    squares = (true_sd**2 + (mean - true_mean) ** 2) / sd**2
+    return float((np.log(sd / true_sd) + (squares - 1) / 2).sum())
+
+
 def deviations(mean: Array, sd: Array, true_mean: Array, true_sd: Array) -> tuple[float, float]:
     """Zhou's: the means' average error in sds, and the sds' geometric average factor of error."""
     factor = np.exp(np.abs(np.log(sd / true_sd)).mean())

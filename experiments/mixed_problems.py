@@ -26,6 +26,11 @@ class MixedProblem:
     standardised: str
     published: dict[str, tuple[float, float]]
 
+    @property
+    def centred(self) -> bool:
+        """Whether a group's rows say enough about its effects for NUTS to move them directly."""
+        return self.file not in ("toenail.csv", "ctsib.csv", "salamanders.csv")
+
     def arguments(self, table: pd.DataFrame) -> dict[str, Any]:
         """For `fit`, from the file's table."""
         scaled = {
@@ -42,6 +47,20 @@ def _row(*figures: float) -> dict[str, tuple[float, float]]:
     return dict(zip(blocks, zip(figures[::2], figures[1::2], strict=True), strict=True))
 
 
+SOURCES = {
+    "epilepsy.csv": ("Thall and Vail (1990)", "`epilepsy` from R's faraway package"),
+    "owls.csv": ("Roulin and Bersier (2007)", "`Owls` from R's glmmTMB package"),
+    "salamanders.csv": ("Price et al. (2016)", "`Salamanders` from R's glmmTMB package"),
+    "webworms.csv": ("Beall (1940)", "`beall.webworms` from R's agridat package"),
+    "ctsib.csv": ("Steele (1998)", "`ctsib` from R's faraway package"),
+    "toenail.csv": ("De Backer et al. (1998)", "`toenail` from R's faraway package"),
+    "hdp_by_doctor.csv": (
+        "the UCLA Statistical Consulting Group (2012)",
+        "UCLA's simulated hdp data, with a row for each doctor: HID, Experience, School, Lawsuits, "
+        "Medicaid, n_patients and n_remission",
+    ),
+}
+"""For each file, whose data it holds and where to get them."""
 _OWLS = "SiblingNegotiation ~ offset(log(BroodSize)) +"
 _STREAMS = "mined + cover + DOY + (1 + Wtemp + I(Wtemp ** 2) + DOP | site)"
 _DOCTORS = "cbind(n_remission, n_patients - n_remission) ~ Experience +"

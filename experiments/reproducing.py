@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 
 from combine.errors import require_count, unknown
 from combine.messages import Progress
-from experiments.harness.running import run_experiment
 from experiments.studies import SIZES, STUDIES
 
 if TYPE_CHECKING:
-    from experiments.harness.report import Comparison
+    from experiments.harness.report import Comparison, Exhibit
 
 
 def reproduce(
@@ -23,28 +22,23 @@ def reproduce(
     seed: int = 0,
     jobs: int | None = None,
     progress: Progress | None = None,
-) -> dict[str, "Comparison"]:
-    """One result for each of the study's figures. With `out`, each gets a folder there, and an
-    interrupted run resumes."""
+) -> dict[str, "Comparison | Exhibit"]:
+    """One result for each of the study's figures, with its `table` and `figure()`.
+
+    With `out` they are saved there, and an interrupted run resumes.
+    """
     from threadpoolctl import threadpool_limits
 
-    from experiments.harness.report import Comparison
+    from experiments.studies.run import Run
 
     for kind, given, choices in [("study", study, STUDIES), ("size", size, SIZES)]:
         if given not in choices:
             raise unknown(kind, given, choices)
-    module = import_module(f"experiments.studies.{study.replace('-', '_')}")
-    results = {}
-    for part in module.parts(size, None if data_dir is None else Path(data_dir)):
-        name = f"{study}-{part.name}"
-        folder = None if out is None else Path(out, size, name)
-        with threadpool_limits(1):
-            make, notes, sound = part.prepare(require_count("seed", seed, least=0))
-        records = run_experiment(
-            make, part.methods, part.grid, part.trials, seed=seed, jobs=jobs,
-            folder=folder and folder / "trials", identity=part.identity, progress=progress,
-        )  # fmt: skip
-        results[name] = Comparison(part.title, records, tuple(notes), sound)
-        if folder:
-            results[name].save(folder)
-    return results
+    run = Run(
+        study, size, require_count("seed", seed, least=0),
+        None if data_dir is None else Path(data_dir), None if out is None else Path(out, size),
+        jobs, progress,
+    )  # fmt: skip
+    with threadpool_limits(1):
+        import_module(f"experiments.studies.{study.replace('-', '_')}").study(run)
+    return run.results

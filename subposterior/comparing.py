@@ -1,7 +1,7 @@
 """`compare`: several methods on the same shards of the user's data, against the full posterior."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,9 +12,10 @@ from combine import METHODS, InputError, Posterior
 from combine.arrays import Seed, generator
 from combine.errors import require_count
 from combine.names import default_names, listed
-from experiments.harness.reference import notes_on, reference
+from experiments.harness.dealing import Dealer
+from experiments.harness.reference import Reference, reference
 from experiments.harness.running import run_experiment
-from experiments.harness.trial import Methods, ShardedProblem, entries, named_rng
+from experiments.harness.trial import Methods, entries, named_rng
 from experiments.harness.truth import Truth
 from experiments.pipeline import default_method
 from samplers import CustomModel, HierarchicalModel, LinearModel
@@ -33,21 +34,6 @@ _USUAL = {
     "ep": ["consensus", "ep", "global1"],
     "mixed-corrected": ["mixed-ep", "mixed-corrected"],
 }
-
-
-@dataclass(frozen=True, eq=False)
-class _Splitter:
-    """Deals the same rows afresh in each trial, unless a column fixes the shards."""
-
-    model: Model
-    truth: Truth
-    fixed: Partition | None
-
-    def __call__(self, point: Mapping[str, Any], rng: np.random.Generator) -> ShardedProblem:
-        partition = self.fixed or at_random(self.model, point["shards"], METHODS["refine"], rng)
-        return ShardedProblem(
-            self.model, partition, self.truth, point["draws"], int(rng.integers(2**63))
-        )
 
 
 def compare(
@@ -102,14 +88,14 @@ def compare(
     repeats = require_count("repeats", repeats)
 
     with progress_bars(progress, "trials") as report:
-        known, about, reliable = _truth(whole, truth, seed)
-        identity = [shard_by, *_identity(whole, rows, known)]
+        known = _reference(whole, truth, seed)
+        identity = [shard_by, *_identity(whole, rows, known.truth)]
         records = run_experiment(
-            _Splitter(whole, known, fixed), methods, grid, repeats, seed=seed, jobs=jobs,
+            Dealer(whole, known.truth, fixed=fixed), methods, grid, repeats, seed=seed, jobs=jobs,
             folder=out and Path(out, "trials"), identity=identity, progress=report,
         )  # fmt: skip
     title = f"{formula or 'Your model'}, on {whole.rows:,} rows"
-    comparison = Comparison(title, records, (*about, *notes), reliable)
+    comparison = Comparison(title, records, (*known.notes, *notes), not known.failures)
     if out:
         comparison.save(out)
     return comparison
@@ -132,18 +118,15 @@ def _grid(model: Model, fixed: Partition | None, shards: Any, draws: Any) -> dic
     return {"draws": lengths, "shards": [len(split) for split in splits]}
 
 
-def _truth(
-    model: Model, given: Posterior | Truth | None, seed: int
-) -> tuple[Truth, list[str], bool]:
-    """With notes on it, and whether it passed its own checks."""
-    if not isinstance(given, Posterior | Truth | None):
+def _reference(model: Model, given: Posterior | Truth | None, seed: int) -> Reference:
+    if given is None:
+        return reference(model, named_rng(seed, "truth"))
+    if not isinstance(given, Posterior | Truth):
         raise InputError("Give `truth` as a Posterior, or as experiments.Truth.exact(mean, cov).")
-    source, text = reference(model, named_rng(seed, "truth")) if given is None else (given, "given")
-    if len(source.mean) != len(model.names) or getattr(source, "names", model.names) not in (
+    if len(given.mean) != len(model.names) or getattr(given, "names", model.names) not in (
         model.names, default_names(len(model.names)),
     ):  # fmt: skip
         raise InputError(f"The truth must have the model's parameters: {listed(model.names)}.")
-    truth, failures = (
-        (source, ()) if isinstance(source, Truth) else (Truth.of(source), source.failures)
-    )
-    return truth, notes_on(truth, text, failures), not failures
+    if isinstance(given, Truth):
+        return Reference(given, "given")
+    return Reference(Truth.of(given), "given", given.failures)

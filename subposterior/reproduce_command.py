@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from combine import InputError
-from combine.summary import printable
+from combine.summary import paragraph, printable
 from experiments import reproduce
-from experiments.studies import SIZES, STUDIES
+from experiments.studies import SIZES, STUDIES, MissingData
 from subposterior import options, output
 from subposterior.progress import progress_bars
 
@@ -30,7 +30,7 @@ def reproduce_command(
     skipped = []
     for name in STUDIES if study == "all" else [study]:
         try:
-            with progress_bars(True, f"trials of {name}") as report:
+            with progress_bars(True, "runs") as report:
                 found = reproduce(
                     name,
                     size,
@@ -40,10 +40,10 @@ def reproduce_command(
                     jobs=jobs,
                     progress=report,
                 )
-        except InputError as error:
-            if study != "all" or size not in SIZES:
+        except MissingData as error:
+            if study != "all":
                 raise
-            skipped.append(f"{name} did not run. {error}")  # the others may not need its data
+            skipped.append(f"{name} did not run. {error}")
             continue
         results |= found
         if not json:
@@ -56,6 +56,8 @@ def reproduce_command(
         )
     if results:
         print(printable(f"Figures, tables and reports are in {out / size}"), file=sys.stderr)
-    if skipped:
+    if skipped and data_dir:
         raise InputError(" ".join(skipped))
+    for message in skipped:  # no data were offered, so running the others is all that was asked
+        print(paragraph(message), file=sys.stderr)
     raise typer.Exit(0 if all(each.reliable for each in results.values()) else 3)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from combine import InputError, Method
-from combine.errors import require_count, unknown
+from combine.errors import unknown
 from combine.names import in_natural_order
 from samplers import CustomModel, HierarchicalModel, LinearModel, random_shards, shards_by
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
 from samplers.models.mixed import MixedRegression
 from samplers.models.random_terms import label_columns
-from samplers.shards.partition import Partition, unsplit
+from samplers.shards.partition import Partition, random_groups, unsplit
 from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
 
 _ROWS_PER_SHARD = 500
@@ -142,15 +142,9 @@ def at_random(
     usual = min(max(model.rows // least_rows, 1), _MOST_DEFAULT_SHARDS)
     if not isinstance(model, Groups | MixedRegression):
         return random_shards(model.rows, usual if shards is None else shards, rng)
-    spans = model.spans
     usual = _DEFAULT_GROUP_SHARDS if isinstance(model, Groups) else max(usual - usual % 2, 1)
-    count = min(len(spans), usual) if shards is None else require_count("shards", shards)
-    if count > len(spans):
-        raise InputError(f"{len(spans):,} groups cannot fill {count:,} shards. Use fewer shards.")
-    return {
-        label: np.concatenate([np.arange(*span) for span in spans[groups]])
-        for label, groups in random_shards(len(spans), count, rng).items()
-    }
+    count: Any = min(len(model.spans), usual) if shards is None else shards
+    return random_groups(model.spans, count, rng)
 
 
 def shard_files(table: Any, backend: Backend) -> list[str]:

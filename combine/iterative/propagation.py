@@ -257,6 +257,8 @@ class Propagation:
             )
         )  # fmt: skip
         self._save()
+        if self.sites.watch:
+            self.sites.watch(now, state.evaluations)
         self.begin_round()
         return self._is_over()
 

@@ -28,6 +28,7 @@ class Sites:
         has_density: the shards answer `Evaluate`. Those with local parameters cannot.
         describer: what a `Describe` carries, if the shards answer it.
         locals: finds the marginals of any local parameters, from the cavities and the result.
+        watch: is shown the global approximation, and the evaluations so far, after each round.
     """
 
     channel: Channel
@@ -41,6 +42,7 @@ class Sites:
     has_density: bool = False
     describer: Callable[[Any, Describe], Description] | None = None
     locals: Callable[[list[Gaussian], Gaussian, np.random.Generator], Local] | None = None
+    watch: Callable[[Gaussian, int], None] | None = None
 
     def __len__(self) -> int:
         return len(self.channel.labels)

@@ -60,13 +60,13 @@ class InnerSteps:
             answers.append(tilted := tilt.answer(shard))
             if tilted.gaussian is None:
                 break
-            site = _moved(site, self.frame.whitened(tilted.gaussian), whole, self.step)
+            site = moved_site(site, self.frame.whitened(tilted.gaussian), whole, self.step)
             tilt = replace(tilt, guess=tilted.gaussian, warm=tilted.warm)
         evaluations = sum(tilted.evaluations for tilted in answers)
         return Stepped(replace(answers[0], evaluations=evaluations, warm=tilt.warm), site)
 
 
-def _moved(site: Natural, tilted: Gaussian, whole: Gaussian, step: float) -> Natural:
+def moved_site(site: Natural, tilted: Gaussian, whole: Gaussian, step: float) -> Natural:
     """site += step (tilted - whole), in means and covariances; by less, if that is improper."""
     own = site.gaussian()
     while own and step > 1e-4:

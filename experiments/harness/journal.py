@@ -1,19 +1,24 @@
-"""Finished trials on disk, one JSON file each, so that an interrupted run can resume."""
+"""Finished trials and truths on disk, one JSON file each, so that an interrupted run can resume."""
 
 import hashlib
 import inspect
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from combine import METHODS, InputError
 from combine.errors import require_format
 from combine.writing import make_writable_folder, replacing
+from experiments.harness.reference import Reference
 from experiments.harness.trial import Entry, Record
+from experiments.harness.truth import Truth
 
-FORMAT = "subposterior.trials"
-VERSION = 1
+TRIALS, TRUTH = "subposterior.trials", "subposterior.truth"
+VERSION = 1  # of both
 
 
 def digest(value: Any) -> str:
@@ -55,14 +60,8 @@ class Journal:
     def _read(self, path: Path) -> dict[str, Record]:
         if not path.exists():
             return {}
-        try:
-            content = json.loads(path.read_bytes())
-            require_format(content, FORMAT, VERSION, path)
+        with _opened(path, TRIALS) as content:
             identity, records = content["identity"], dict(content["records"])
-        except InputError:
-            raise
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is damaged. Delete it, and that trial runs again.") from error
         if identity != self._identity:
             raise InputError(
                 f"{self._folder} holds trials of other data, another model or another seed. Choose "
@@ -80,11 +79,34 @@ class Journal:
     ) -> None:
         path = self._path(point, trial)
         kept = self._read(path) | dict(zip(map(self._key, methods), records, strict=True))
-        content = {
-            "format": FORMAT,
-            "version": VERSION,
-            "identity": self._identity,
-            "records": kept,
-        }
-        with replacing(path) as scratch:
-            scratch.write_text(json.dumps(content), "utf-8")
+        _write(path, TRIALS, identity=self._identity, records=kept)
+
+
+def save_reference(reference: Reference, path: Path) -> None:
+    make_writable_folder(path.parent)
+    _write(path, TRUTH, **{**vars(reference), "truth": vars(reference.truth)})
+
+
+def load_reference(path: Path) -> Reference:
+    with _opened(path, TRUTH) as content:
+        given = dict(content["truth"])
+        truth = Truth(**{k: np.array(v, float) for k, v in given.items() if v is not None})
+        return Reference(truth, content["source"], tuple(content["failures"]), content["seconds"])
+
+
+def _write(path: Path, kind: str, **content: Any) -> None:
+    text = json.dumps({"format": kind, "version": VERSION, **content}, default=np.ndarray.tolist)
+    with replacing(path) as scratch:
+        scratch.write_text(text, "utf-8")
+
+
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        require_format(content, kind, VERSION, path)
+        yield content
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged. Delete it, and its work is done again.") from error

@@ -15,11 +15,13 @@ import pandas as pd
 
 from combine.summary import aligned, paragraph
 from combine.writing import make_writable_folder, replacing, write_csv
-from experiments.harness.tables import axes_of, cells, summarised
+from experiments.harness.running import DETAILS
+from experiments.harness.tables import axes_of, cells, summarised, unnested
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PANELS = ("scaled_mse", "square_mse", "ess", "seconds")
 _BRIEF = {
     "scaled_mse": "MSE, sds²",
     "sd_deviation": "sd factor",
@@ -32,7 +34,8 @@ _ACCURACY = {
 }  # fmt: skip
 _COST = {
     "ess": "ESS", "pareto_k": "Pareto k", "seconds": "seconds", "sampling_seconds": "sampling",
-    "rounds": "rounds", "bytes": "bytes", "evaluations": "evaluations",
+    "parallel_seconds": "in parallel", "rounds": "rounds", "bytes": "bytes",
+    "evaluations": "evaluations",
 }  # fmt: skip
 _KEY = (
     "Entries are means over the trials; times and Pareto k are medians. An entry with < is too "
@@ -52,17 +55,29 @@ class Comparison:
         records: one row for each point of the grid, trial and method.
         notes: what the truth is, and anything else that bears on all the rows.
         reliable: false if the truth failed its own checks.
+        panels: the measures in its figure.
     """
 
     title: str
     records: pd.DataFrame
     notes: tuple[str, ...] = ()
     reliable: bool = True
+    panels: Sequence[str] = PANELS
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """The records averaged over their trials."""
         return summarised(self.records)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The errors and costs after each round of `ep`, `sms` and `snep`."""
+        return unnested(self.records, "history")
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each parameter's mean and sd in each record, beside the truth's."""
+        return unnested(self.records, "parameters")
 
     @property
     def warnings(self) -> list[str]:
@@ -72,17 +87,15 @@ class Comparison:
         return [f"{method}, {status}: {note}" for method, status, note in firsts.to_numpy()]
 
     def as_dict(self) -> dict[str, Any]:
-        """For strict JSON, which has no NaN or infinity."""
-        table = self.table.replace([np.inf, -np.inf], np.nan)
         return {
-            "results": table.astype(object).where(table.notna(), None).to_dict("records"),
+            "results": _strict(self.table),
             "reliable": self.reliable, "notes": self.notes, "warnings": self.warnings,
         }  # fmt: skip
 
     def figure(self) -> "Figure":
         from experiments.harness.figures import measures_figure
 
-        return measures_figure(self.table, axes_of(self.records), self.title)
+        return measures_figure(self.table, axes_of(self.records), self.title, self.panels)
 
     def html(self) -> str:
         picture = io.BytesIO()
@@ -105,20 +118,11 @@ class Comparison:
     def save(self, folder: str | PathLike[str]) -> list[str]:
         """Returns the files' names."""
         make_writable_folder(folder := Path(folder))
-        tables, pictures = (
-            {"records.csv": self.records, "table.csv": self.table},
-            ["comparison.png", "comparison.svg"],
-        )
+        tables = {"records.csv": self.records.drop(columns=list(DETAILS)), "table.csv": self.table}
+        tables |= {f"{name}.csv": getattr(self, name) for name in DETAILS}
         for name, frame in tables.items():
-            write_csv(
-                folder / name,
-                list(frame),
-                frame.astype(object).where(frame.notna(), "").to_numpy().tolist(),
-            )
-        figure = self.figure()
-        for name in pictures:
-            with replacing(folder / name) as scratch:
-                figure.savefig(scratch, dpi=130)
+            _write_table(frame, folder / name)
+        pictures = _write_pictures(self.figure(), folder / "comparison")
         with replacing(folder / "report.html") as scratch:
             scratch.write_text(self.html(), "utf-8")
         return [*tables, *pictures, "report.html"]
@@ -138,6 +142,47 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exhibit:
+    """A study's own figure, and the numbers in it."""
+
+    title: str
+    table: pd.DataFrame
+    drawn: "Figure"
+    reliable = True
+
+    def figure(self) -> "Figure":
+        return self.drawn
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"results": _strict(self.table)}
+
+    def save(self, stem: Path) -> None:
+        _write_table(self.table, stem.with_suffix(".csv"))
+        _write_pictures(self.drawn, stem)
+
+    def __repr__(self) -> str:
+        return paragraph(f"{self.title} (a figure, and a table of {len(self.table):,} rows)")
+
+
+def _strict(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """For strict JSON, which has no NaN or infinity."""
+    table = table.replace([np.inf, -np.inf], np.nan)
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    write_csv(path, list(table), table.astype(object).where(table.notna(), "").to_numpy().tolist())
+
+
+def _write_pictures(figure: "Figure", stem: Path) -> list[str]:
+    paths = [stem.with_suffix(suffix) for suffix in (".png", ".svg")]
+    for path in paths:
+        with replacing(path) as scratch:
+            figure.savefig(scratch, dpi=130)
+    return [path.name for path in paths]
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

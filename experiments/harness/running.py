@@ -2,10 +2,11 @@
 
 import itertools
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from combine import InputError
 from combine.errors import require_count
@@ -24,11 +25,15 @@ from experiments.harness.trial import (
 if TYPE_CHECKING:
     import pandas as pd
 
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 MEASURES = (
-    "scaled_mse", "mse", "square_mse", "kl", "mean_deviation", "sd_deviation", "squared_mmd", "ess",
-    "pareto_k", "seconds", "sampling_seconds", "rounds", "bytes", "evaluations",
-    "scaled_mse_floor", "mse_floor", "square_mse_floor",
+    "scaled_mse", "mse", "square_mse", "kl", "marginal_kl", "mean_deviation", "sd_deviation",
+    "squared_mmd", "ess", "pareto_k", "seconds", "parallel_seconds", "sampling_seconds", "rounds",
+    "bytes", "evaluations", "scaled_mse_floor", "mse_floor", "square_mse_floor",
 )  # fmt: skip
+DETAILS = ("history", "parameters")
+"""Columns whose cells are small tables: see `tables.unnested`."""
 # A process loads compiled code on a method's first use. That would swamp a short trial's times, so
 # such a trial is run twice.
 _LOADED: set[str] = set()
@@ -59,10 +64,9 @@ def run_experiment(
             default it is the source code of `make`.
     """
     import pandas as pd
-    from joblib import Parallel, delayed, parallel_config
 
     chosen, seed = entries(methods), require_count("seed", seed, least=0)
-    columns = [*grid, "trial", "method", "status", *MEASURES, "note"]
+    columns = [*grid, "trial", "method", "status", *MEASURES, "note", *DETAILS]
     if len(set(columns)) < len(columns) or any(
         not 0 < len(v) == len(set(v)) for v in grid.values()
     ):
@@ -82,17 +86,14 @@ def run_experiment(
         for k, done in enumerate(found)
         if (rest := [e for e in chosen if e.label not in done])
     }
-    calls = (delayed(_numbered)(k, make, *tasks[k], rest, seed) for k, rest in missing.items())
+    calls = {k: partial(_trial, make, tasks[k], rest, seed) for k, rest in missing.items()}
     report = progress or (lambda *_: None)
     report("trials", 0, len(missing))
-    workers = -1 if jobs in (None, -1) else require_count("jobs", jobs)
-    with parallel_config("loky", inner_max_num_threads=1):
-        finished = Parallel(workers, return_as="generator_unordered", batch_size=1)(calls)
-        for count, (k, records) in enumerate(finished, 1):
-            found[k] |= {record["method"]: record for record in records}
-            if journal:
-                journal.add(tasks[k][0], tasks[k][1], missing[k], records)
-            report("trials", count, len(missing))
+    for count, (k, records) in enumerate(as_finished(calls, jobs), 1):
+        found[k] |= {record["method"]: record for record in records}
+        if journal:
+            journal.add(tasks[k][0], tasks[k][1], missing[k], records)
+        report("trials", count, len(missing))
     rows = [
         {**point, "trial": trial, **done[entry.label]}
         for (point, trial), done in zip(tasks, found, strict=True)
@@ -101,16 +102,34 @@ def run_experiment(
     return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(MEASURES, float))
 
 
-def _numbered(
-    k: int, make: MakeProblem, point: Record, trial: int, methods: Sequence[Entry], seed: int
-) -> tuple[int, list[Record]]:
+def _trial(
+    make: MakeProblem, task: tuple[Record, int], methods: Sequence[Entry], seed: int
+) -> list[Record]:
+    point, trial = task
+    own_seed = int(named_rng(seed, digest(point), trial).integers(2**63))
+    began, records = time.perf_counter(), run_trial(make, point, methods, own_seed)
+    is_first = not _LOADED.issuperset(names := [entry.method.name for entry in methods])
+    _LOADED.update(names)
+    if is_first and time.perf_counter() - began < _SHORT:
+        records = run_trial(make, point, methods, own_seed)
+    return records
+
+
+def as_finished(
+    calls: Mapping[Key, Callable[[], Value]], jobs: int | None
+) -> Iterator[tuple[Key, Value]]:
+    """Run `jobs` at a time, each on one thread, so that no result depends on their number."""
+    from joblib import Parallel, delayed, parallel_config
+
+    workers = -1 if jobs in (None, -1) else require_count("jobs", jobs)
+    with parallel_config("loky", inner_max_num_threads=1):
+        pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
+        finished = pool(delayed(_keyed)(*pair) for pair in calls.items())
+    yield from finished
+
+
+def _keyed(key: Key, call: Callable[[], Value]) -> tuple[Key, Value]:
     from threadpoolctl import threadpool_limits
 
-    own_seed = int(named_rng(seed, digest(point), trial).integers(2**63))
     with threadpool_limits(1):
-        began, records = time.perf_counter(), run_trial(make, point, methods, own_seed)
-        is_first = not _LOADED.issuperset(names := [entry.method.name for entry in methods])
-        _LOADED.update(names)
-        if is_first and time.perf_counter() - began < _SHORT:
-            records = run_trial(make, point, methods, own_seed)
-    return k, records
+        return key, call()

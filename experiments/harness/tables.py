@@ -8,8 +8,9 @@ import pandas as pd
 from experiments.harness.running import MEASURES
 
 ERRORS = ("scaled_mse", "mse", "square_mse")
-_MEDIANS = ("pareto_k", "seconds", "sampling_seconds")  # one is unbounded; a first run compiles
-_NEAR_FLOOR = 3.0
+# One is unbounded, and a first run compiles.
+_MEDIANS = ("pareto_k", "seconds", "parallel_seconds", "sampling_seconds")
+NEAR_FLOOR = 3.0
 
 
 def axes_of(records: pd.DataFrame) -> list[str]:
@@ -35,8 +36,41 @@ def summarised(records: pd.DataFrame) -> pd.DataFrame:
             if name not in _MEDIANS and not name.endswith("_floor"):
                 columns[f"{name}_se"] = groups[name].sem()
     for name in ERRORS:
-        columns[f"{name}_at_floor"] = columns[name] < _NEAR_FLOOR * columns[f"{name}_floor"]
+        columns[f"{name}_at_floor"] = columns[name] < NEAR_FLOOR * columns[f"{name}_floor"]
     return pd.DataFrame(columns).reset_index()
+
+
+def unnested(records: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The records' "history" or "parameters", as one table with a row for each entry."""
+    keys = [*axes_of(records), "trial", "method"]
+    parts = [
+        pd.DataFrame(cell).assign(**row)
+        for row, cell in zip(records[keys].to_dict("records"), records[column], strict=True)
+        if isinstance(cell, list | dict) and cell
+    ]
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=keys)
+    return table[[*keys, *table.columns.drop(keys)]]
+
+
+def by_round(records: pd.DataFrame) -> pd.DataFrame:
+    """The iterative methods' errors and costs after each round, averaged over the trials.
+
+    It ends with the shortest trial, so that every average is over the same ones.
+    """
+    history, keys = unnested(records, "history"), [*axes_of(records), "method"]
+    if history.empty:
+        return pd.DataFrame(columns=[*keys, "round", "trials", *MEASURES])
+    lengths = history.groupby([*keys, "trial"])["round"].transform("max")
+    history = history[
+        history["round"] <= lengths.groupby([history[k] for k in keys]).transform("min")
+    ]
+    groups = history.drop(columns="trial").groupby([*keys, "round"], sort=False)
+    with np.errstate(invalid="ignore"):
+        errors = groups[
+            [name for name in history if name in MEASURES and name not in _MEDIANS]
+        ].sem()
+    parts = [groups.size().rename("trials"), groups.mean(), errors.add_suffix("_se")]
+    return pd.concat(parts, axis=1).reset_index()
 
 
 def cells(table: pd.DataFrame, axes: Sequence[str], measures: dict[str, str]) -> list[list[str]]:
@@ -54,7 +88,7 @@ def cells(table: pd.DataFrame, axes: Sequence[str], measures: dict[str, str]) ->
 
 
 def _bound(row: dict, measure: str) -> float:
-    return _NEAR_FLOOR * row[f"{measure}_floor"] if row.get(f"{measure}_at_floor") else row[measure]
+    return NEAR_FLOOR * row[f"{measure}_floor"] if row.get(f"{measure}_at_floor") else row[measure]
 
 
 def _number(value: float) -> str:

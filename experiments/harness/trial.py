@@ -1,20 +1,20 @@
 """One trial: every method on the same problem, and on the same subset draws."""
 
-import time
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from combine import InputError, Method, Posterior
+from combine import Gaussian, InputError, Method, Posterior
 from combine.methods import Combiner, find_method
+from experiments.harness.costs import Cost, Meter, OneCore
 from experiments.harness.truth import Truth
 from experiments.pipeline import combine_shards, samples_shards
 from samplers.models.base import Model
 from samplers.shards.partition import Partition, unsplit
-from samplers.shards.placing import Backend, Shards, place_shards
+from samplers.shards.placing import Shards, place_shards
 from samplers.shards.sampling import SampledShards
 
 Record = dict[str, Any]
@@ -51,17 +51,24 @@ def named_rng(*keys: int | str) -> np.random.Generator:
     )
 
 
+class Solution(NamedTuple):
+    """`rounds` holds an iterative method's approximation after each, with the cost up to then."""
+
+    posterior: Posterior
+    cost: Cost
+    rounds: Sequence[tuple[Gaussian, Cost]] = ()
+
+
 class Problem(Protocol):
     """One data set at one point of the grid."""
 
     @property
     def truth(self) -> Truth: ...
 
-    def prepare(self, entry: Entry) -> float:
-        """Make any draws that the method shares with others. Returns the seconds they took."""
+    def prepare(self, entry: Entry) -> Cost:
+        """Make any draws that the method shares with others."""
 
-    def solve(self, entry: Entry, rng: np.random.Generator) -> tuple[Posterior, int]:
-        """The result, and how many times one shard's likelihood was evaluated at one point."""
+    def solve(self, entry: Entry, rng: np.random.Generator) -> Solution: ...
 
 
 @dataclass(eq=False)
@@ -73,29 +80,31 @@ class ShardedProblem:
     truth: Truth
     draws: int
     seed: int
-    _ready: dict[str, tuple[Shards, float]] = field(default_factory=dict)
+    _ready: dict[str, tuple[Shards, Cost]] = field(default_factory=dict)
 
-    def _shards(self, entry: Entry) -> tuple[Shards, float]:
+    def _shards(self, entry: Entry) -> tuple[Shards, Cost]:
         row, sampled = entry.method, samples_shards(entry.method, entry.options)
         self.model.require_suited(row)
         if (key := f"{row.whole_data} {row.target} {sampled}") not in self._ready:
-            began = time.perf_counter()
             parts = unsplit(self.model.rows) if row.whole_data else self.partition
-            shards = place_shards(
-                self.model, parts, Backend(1), draws=self.draws, target=row.target
-            )
-            shards = SampledShards.of(shards, named_rng(self.seed, key)) if sampled else shards
-            self._ready[key] = shards, time.perf_counter() - began
+            shards = place_shards(self.model, parts, OneCore(), draws=self.draws, target=row.target)
+            meter, cost = Meter(shards.channel), Cost()
+            if sampled:
+                shards = SampledShards.of(shards, named_rng(self.seed, key))
+                cost = meter.read(shards.evaluations)
+            self._ready[key] = shards, cost
         return self._ready[key]
 
-    def prepare(self, entry: Entry) -> float:
+    def prepare(self, entry: Entry) -> Cost:
         return self._shards(entry)[1]
 
-    def solve(self, entry: Entry, rng: np.random.Generator) -> tuple[Posterior, int]:
-        shards = self._shards(entry)[0]
-        before = shards.channel.evaluations
+    def solve(self, entry: Entry, rng: np.random.Generator) -> Solution:
+        shards, rounds = self._shards(entry)[0], []
+        meter = Meter(shards.channel)
+        if not self.model.limits:  # else the rounds are not on the truth's scale
+            shards = replace(shards, watch=lambda now, n: rounds.append((now, meter.read(n))))
         posterior = combine_shards(shards, entry.method, rng=rng, **entry.options)
-        return posterior, max(posterior.evaluations, shards.channel.evaluations - before)
+        return Solution(posterior, meter.read(posterior.evaluations), rounds)
 
 
 MakeProblem = Callable[[Mapping[str, Any], np.random.Generator], Problem]
@@ -116,13 +125,16 @@ def run_trial(
 
 
 def _measured(problem: Problem, entry: Entry, rng: np.random.Generator) -> Record:
-    sampling, began = problem.prepare(entry), time.perf_counter()
-    post, evaluations = problem.solve(entry, rng)
-    seconds = time.perf_counter() - began
+    truth, sampling = problem.truth, problem.prepare(entry)
+    post, cost, rounds = problem.solve(entry, rng)
+    history = [
+        {"round": number, **truth.distances(now.mean, now.cov), **vars(spent)}
+        for number, (now, spent) in enumerate(rounds, 1)
+    ]
     return {
-        "status": post.summary().status.lower(), **problem.truth.score(post, rng),
+        "status": post.summary().status.lower(), **truth.score(post, rng), **truth.floors,
         "ess": float(post.ess), "pareto_k": float(np.array(post.pareto_k, float)),
-        "seconds": sampling + seconds, "sampling_seconds": sampling, "rounds": int(post.rounds),
-        "bytes": int(post.bytes_moved), "evaluations": int(evaluations), **problem.truth.floors,
-        "note": next(iter(post.warnings), ""),
+        **vars(sampling + cost), "sampling_seconds": sampling.seconds, "rounds": int(post.rounds),
+        "bytes": int(post.bytes_moved), "note": next(iter(post.warnings), ""),
+        "history": history, "parameters": truth.beside(post),
     }  # fmt: skip

@@ -1,17 +1,21 @@
 """Liu's Figure 1: two mixtures of Gaussians, whose draws and product are exact."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from combine import Posterior, merge
-from combine.messages import Channel
-from experiments.harness.trial import Entry
+from combine import merge
+from experiments.harness.costs import Cost, Meter, TimedChannel
+from experiments.harness.figures import panels
+from experiments.harness.trial import Entry, Solution
 from experiments.harness.truth import Truth
-from experiments.studies.parts import LIU_METHODS, Part, Prepared, sized
+from experiments.plots import style_of
+from experiments.studies.liu import METHODS
+from experiments.studies.run import Run
 from samplers import toy_mixtures
+from samplers.models.mixture import GaussianMixture
 
 
 class ToyProblem:
@@ -25,36 +29,56 @@ class ToyProblem:
             for whole, parts in self._parts.items()
         }
 
-    def prepare(self, entry: Entry) -> float:
-        return 0.0
+    def prepare(self, entry: Entry) -> Cost:
+        return Cost()
 
-    def solve(self, entry: Entry, rng: np.random.Generator) -> tuple[Posterior, int]:
+    def solve(self, entry: Entry, rng: np.random.Generator) -> Solution:
         parts, draws = self._parts[entry.method.whole_data], self._draws[entry.method.whole_data]
-        channel = Channel(parts, [f"subset {k}" for k in range(len(parts))])
+        meter = Meter(channel := TimedChannel(parts, [f"subset {k}" for k in range(len(parts))]))
         post = merge(draws, entry.method, log_densities=channel, rng=rng, **entry.options)
-        return post, channel.evaluations
+        return Solution(post, meter.read())
 
 
-def _prepare(seed: int) -> Prepared:
-    return Prepared(ToyProblem, ["Each trial has new mixtures, and the truth is exact."])
-
-
-def parts(size: str, data_dir: Path | None) -> list[Part]:
-    draws = sized(size, [100, 1000], [100, 1000, 10_000], [100, 300, 1000, 3000, 10_000])
-    sigmas = sized(size, [0.5, 2, 10], [0.5, 1, 2, 5, 10], [0.5, 1, 2, 3, 5, 7, 10])
+def study(run: Run) -> None:
+    _show_densities(run)
+    draws = run.sized([100, 1000], [100, 1000, 10_000], [100, 300, 1000, 3000, 10_000])
+    sigmas = run.sized([0.5, 2, 10], [0.5, 1, 2, 5, 10], [0.5, 1, 2, 3, 5, 7, 10])
     grids: dict[str, Any] = {
         "draws": {"sigma": [0.5, 10], "draws": draws},
         "sigma": {"draws": [1000], "sigma": sigmas},
     }
-    return [
-        Part(
-            name,
-            f"Liu's toy mixture, by {name}",
-            _prepare,
-            LIU_METHODS,
-            grid,
-            sized(size, 5, 500, 500),
-            "toy",
-        )
-        for name, grid in grids.items()
-    ]
+    for name, grid in grids.items():
+        run.compare(
+            name, f"Liu's toy mixture, by {name}", ToyProblem, METHODS, grid, run.sized(5, 500),
+            notes=["Each trial has new mixtures, and the truth is exact."],
+        )  # fmt: skip
+
+
+def consensus_density(first: GaussianMixture, second: GaussianMixture) -> GaussianMixture:
+    """The distribution of the precision-weighted average of one draw from each."""
+    share = second.variance / (first.variance + second.variance)
+    return GaussianMixture(
+        np.add.outer(share * first.means, (1 - share) * second.means).ravel(),
+        np.outer(first.weights, second.weights).ravel(),
+        float(np.hypot(share * first.sd, (1 - share) * second.sd)),
+    )
+
+
+def _show_densities(run: Run) -> None:
+    (figure, (row,)), tables = panels(1, 2), []
+    styles: dict[str, dict[str, Any]] = {
+        "subset 1": {"color": "0.6"}, "subset 2": {"color": "0.6", "ls": "--"},
+        "product": {"color": "k"}, "consensus": {"color": style_of("consensus")[0], "ls": "-."},
+    }  # fmt: skip
+    for panel, sigma in zip(row, (0.5, 10), strict=True):
+        first, second = toy_mixtures(sigma, run.rng("densities"))
+        x = np.linspace(-3 * sigma, 20 + 3 * sigma, 400)
+        curves = first, second, first * second, consensus_density(first, second)
+        table = pd.DataFrame({"sigma": sigma, "x": x})
+        for (name, style), curve in zip(styles.items(), curves, strict=True):
+            table[name] = np.exp(curve.log_density(x[:, None]))
+            panel.plot(x, table[name], label=name, **style)
+        panel.set(title=f"sigma {sigma}", xlabel="x", ylabel="density")
+        tables.append(table)
+    row[0].legend(frameon=False)
+    run.show("densities", "Liu's toy mixture: one pair of subsets", pd.concat(tables), figure)

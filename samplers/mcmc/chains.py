@@ -19,6 +19,7 @@ class Chains:
     rhat: float
     ess: float
     divergences: int = 0
+    evaluations: int = 0
 
     @classmethod
     def diagnosed(cls, draws: Array, divergences: int = 0) -> "Chains":

@@ -6,6 +6,7 @@ inputs are then packed in one array, because a C callback takes a single pointer
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -175,15 +176,18 @@ class Joint:
         return np.array([self.sample(self.start(rng), length, rng) for _ in range(count)])
 
 
-def sample_nuts(shard: Groups, draws: int, rng: np.random.Generator) -> Chains:
-    """Draws of the shared parameters under the shard's share of the prior.
+def sample_nuts(shard: Groups, draws: int, rng: np.random.Generator) -> tuple[Chains, Array]:
+    """Draws of the shared parameters under the shard's share of the prior, and their locals.
 
     The library adapts only a diagonal metric, so short pilot runs find their correlations.
     """
-    prior, d = shard.gaussian_prior, len(shard.names)
+    prior, d, evaluations = shard.gaussian_prior, len(shard.names), 0
     frame = Gaussian(prior.mean, prior.root / np.maximum(prior.sd, 1)[:, None])  # for a calm start
     for _ in range(_PILOTS):
-        z = Joint(shard, prior, frame).chains(2, 20 * d, rng)[..., :d].reshape(-1, d)
+        z = (joint := Joint(shard, prior, frame)).chains(2, 20 * d, rng)[..., :d].reshape(-1, d)
         spread = np.vstack([z - z.mean(axis=0), np.eye(d)])
         frame = frame.coloured(Gaussian(z.mean(axis=0), scatter_root(spread) / np.sqrt(len(z))))
-    return Chains.diagnosed(frame.colour(Joint(shard, prior, frame).chains(4, draws, rng)[..., :d]))
+        evaluations += joint.evaluations
+    z, local = np.split((joint := Joint(shard, prior, frame)).chains(4, draws, rng), [d], axis=2)
+    chains = replace(Chains.diagnosed(frame.colour(z)), evaluations=evaluations + joint.evaluations)
+    return chains, local.reshape(-1, local.shape[2])

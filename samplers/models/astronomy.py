@@ -10,13 +10,14 @@ shared centres on the scales in `LOCAL_NAMES`. Groups are large, so they are sam
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import njit
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from combine.arrays import Array, Seed, generator
 from combine.errors import require_count
 from combine.gaussian import Gaussian
 from samplers.models.hierarchical import HierarchicalModel
+from samplers.potentials.elementary import exp, kernel, log1p
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +31,7 @@ CENTRES = np.array([5.5, 3.0, 0.4, -0.5, 0.0, 1.1, -0.7, 0.5, -1.6])
 SPREADS = np.array([0.2, 0.2, 0.1, 0.1, 0.3, 0.05, 0.1, 0.3, 0.1])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _log_density(shared: Array, local: Array, rows: Array) -> tuple[float, Array, Array]:
     """Each row is log ultraviolet and log infrared."""
     b0, b1 = local[0], local[1]
@@ -41,28 +42,38 @@ def _log_density(shared: Array, local: Array, rows: Array) -> tuple[float, Array
         np.exp(local[6]),
     )
     b2, pi, sigma = 1 / (1 + np.exp(-local[4])), 1 / (1 + np.exp(-local[7])), np.exp(local[8])
-    total, slopes = -len(rows) * (local[8] + np.log1p(np.exp(local[7]))), np.zeros(9)
+    total = -len(rows) * (local[8] + np.log1p(np.exp(local[7])))
+    logit_pi, per_sigma, per_sigma1, per_sigma2 = local[7], 1 / sigma, 1 / sigma1, 1 / sigma2
+    # Short loops over contiguous columns, with sums in scalars, so that they vectorise and overlap.
+    work = np.empty((6, len(rows)))
+    y, t, rises, dips, gaps, odds = work[0], work[1], work[2], work[3], work[4], work[5]
     for i in range(len(rows)):
-        u, v = (rows[i, 1] - mu1) / sigma1, (rows[i, 1] - mu2) / sigma2
-        rise, dip = 1 / (1 + np.exp(-u)), b2 * np.exp(-v * v / 2)
-        above = (rows[i, 0] - b0 - b1 * rise) / sigma
-        below = above + b1 * rise * dip / sigma
-        gap = local[7] + (below * below - above * above) / 2
-        odds = np.exp(-abs(gap))
-        total += max(gap, 0.0) + np.log(1 + odds) - below * below / 2
-        share = (1.0 if gap > 0 else odds) / (1 + odds)  # of this row that is on the upper curve
-        by_f, by_g = share * above / sigma, (1 - share) * below / sigma
+        y[i], t[i] = rows[i, 0] - b0, rows[i, 1]
+    for i in range(len(rows)):
+        rises[i] = 1 / (1 + exp((mu1 - t[i]) * per_sigma1))
+    for i in range(len(rows)):
+        dips[i] = b2 * exp(-(((t[i] - mu2) * per_sigma2) ** 2) / 2)
+    for i in range(len(rows)):
+        drop = b1 * rises[i] * dips[i] * per_sigma
+        gaps[i] = logit_pi + drop * ((y[i] - b1 * rises[i]) * per_sigma + drop / 2)
+    for i in range(len(rows)):
+        odds[i] = exp(-abs(gaps[i]))
+    for i in range(len(rows)):
+        total += (gaps[i] if gaps[i] > 0 else 0.0) + log1p(odds[i])
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
+    for i in range(len(rows)):
+        u, v, rise, dip = (t[i] - mu1) * per_sigma1, (t[i] - mu2) * per_sigma2, rises[i], dips[i]
+        above = (y[i] - b1 * rise) * per_sigma
+        below = above + b1 * rise * dip * per_sigma
+        total -= below * below / 2
+        share = (1.0 if gaps[i] > 0 else odds[i]) / (1 + odds[i])  # of it on the upper curve
+        by_f, by_g = share * above * per_sigma, (1 - share) * below * per_sigma
         by_height, by_log_dip = by_f + by_g * (1 - dip), -by_g * b1 * rise * dip
         by_u = by_height * b1 * rise * (1 - rise)
-        slopes[0] += by_f + by_g
-        slopes[1] += by_height * rise
-        slopes[2] -= by_u * mu1 / sigma1
-        slopes[3] -= by_u * u
-        slopes[4] += by_log_dip * (1 - b2)
-        slopes[5] += by_log_dip * v * mu2 / sigma2
-        slopes[6] += by_log_dip * v * v
-        slopes[7] += share - pi
-        slopes[8] += share * above * above + (1 - share) * below * below - 1
+        s0, s1, s2, s3 = s0 + by_f + by_g, s1 + by_height * rise, s2 - by_u, s3 - by_u * u
+        s4, s5, s6 = s4 + by_log_dip, s5 + by_log_dip * v, s6 + by_log_dip * v * v
+        s7, s8 = s7 + share - pi, s8 + share * above * above + (1 - share) * below * below - 1
+    slopes = np.array([s0, s1, s2 * mu1 / sigma1, s3, s4 * (1 - b2), s5 * mu2 / sigma2, s6, s7, s8])
     spreads = np.exp(shared[9:])
     z = (local - shared[:9]) / spreads
     total -= (z * z / 2 + shared[9:]).sum()
@@ -89,6 +100,14 @@ def astronomy_mixture(
     )  # fmt: skip
 
 
+def curves(local: ArrayLike, t: Array) -> Array:
+    """f and g at t, along a new last axis. The nine parameters are on the first axis of `local`."""
+    a = np.asarray(local)
+    height = a[1] * expit((t - np.exp(a[2])) / np.exp(a[3]))
+    dip = expit(a[4]) * np.exp(-(((t - np.exp(a[5])) / np.exp(a[6])) ** 2) / 2)
+    return np.stack([a[0] + height, a[0] + height * (1 - dip)], axis=-1)
+
+
 def simulate(groups: int = 360, rows: int = 2000, rng: Seed = None) -> "pd.DataFrame":
     """Simulated, not GALEX, data: columns log_fuv, log_i100 and longitude."""
     import pandas as pd
@@ -96,9 +115,7 @@ def simulate(groups: int = 360, rows: int = 2000, rng: Seed = None) -> "pd.DataF
     rng, shape = generator(rng), (require_count("groups", groups), require_count("rows", rows))
     a = rng.normal(CENTRES, SPREADS, (groups, 9)).T[..., None]
     t = rng.uniform(-1, 5, shape)
-    height = a[1] * expit((t - np.exp(a[2])) / np.exp(a[3]))
-    dip = expit(a[4]) * np.exp(-(((t - np.exp(a[5])) / np.exp(a[6])) ** 2) / 2)
-    is_lower = rng.random(shape) > expit(a[7])
-    y = rng.normal(a[0] + height * (1 - is_lower * dip), np.exp(a[8]))
+    upper, lower = np.moveaxis(curves(a, t), -1, 0)
+    y = rng.normal(np.where(rng.random(shape) > expit(a[7]), lower, upper), np.exp(a[8]))
     longitude = np.repeat(np.arange(groups), rows)
     return pd.DataFrame({"log_fuv": y.ravel(), "log_i100": t.ravel(), "longitude": longitude})

@@ -140,10 +140,13 @@ class Unbounded:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.bounds = Bounds.named(model.limits, model.names)
+        self.evaluations = 0
 
     def log_density(self, free: Array) -> Array:
+        self.evaluations += len(free)
         return self.model.log_density(self.bounds.constrain(free)) + self.bounds.log_jacobian(free)
 
     def log_density_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        self.evaluations += len(free)
         values, gradient = self.model.log_density_and_gradient(self.bounds.constrain(free))
         return values + self.bounds.log_jacobian(free), self.bounds.free_gradient(free, gradient)

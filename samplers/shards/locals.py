@@ -17,7 +17,7 @@ from samplers.models.hierarchical import Groups
 _CONDITIONAL_WARM_UP = 100
 
 
-def _summary(shard: Groups, shared: Array, sampled: Array) -> Local:
+def summary_of(shard: Groups, shared: Array, sampled: Array) -> Local:
     """From (n, d) shared and (n, groups x locals) local draws."""
     spec, groups = shard.spec, tuple(dict.fromkeys(shard.groups.tolist()))
     draws = sampled.reshape(len(shared), -1, len(spec.local_names))[:, : len(groups)]
@@ -40,7 +40,7 @@ class Marginals:
     def answer(self, shard: Groups) -> Local:
         chains = Joint(shard, self.cavity, self.guess).chains(2, self.draws, generator(self.seed))
         z, local = np.split(chains.reshape(-1, chains.shape[2]), [len(self.guess.mean)], axis=1)
-        return replace(_summary(shard, self.guess.colour(z), local), draws=None)
+        return replace(summary_of(shard, self.guess.colour(z), local), draws=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Conditionals:
         for shared in self.shared:
             joint.fix(shared)
             draws.append(joint.sample(joint.start(rng), 5, rng, _CONDITIONAL_WARM_UP)[-1])
-        return _summary(shard, self.shared, np.array(draws))
+        return summary_of(shard, self.shared, np.array(draws))
 
 
 def local_marginals(
@@ -69,16 +69,16 @@ def local_marginals(
 ) -> Local:
     seeds = rng.integers(2**63, size=len(cavities)).tolist()
     messages = [Marginals(c, guess, draws, seed) for c, seed in zip(cavities, seeds, strict=True)]
-    return _joined(list(channel.ask(messages)))
+    return joined(list(channel.ask(messages)))
 
 
 def conditional_draws(channel: Channel, shared: Array, rng: np.random.Generator) -> Local:
     seeds = rng.integers(2**63, size=len(channel.labels)).tolist()
-    local = _joined(list(channel.ask([Conditionals(shared, seed) for seed in seeds])))
+    local = joined(list(channel.ask([Conditionals(shared, seed) for seed in seeds])))
     return replace(local, shared=shared)
 
 
-def _joined(parts: Sequence[Local]) -> Local:
+def joined(parts: Sequence[Local]) -> Local:
     """With the groups in order, and numbers by their value."""
     groups = [group for part in parts for group in part.groups]
     places = {group: j for j, group in enumerate(groups)}

@@ -36,6 +36,16 @@ def random_shards(rows: int, shards: int | Sequence[int], rng: Seed = None) -> P
     return {f"shard {k}": np.sort(part) for k, part in enumerate(parts)}
 
 
+def random_groups(spans: np.ndarray, shards: int, rng: Seed = None) -> Partition:
+    """Deal whole groups at random. `spans` has the row where each starts, and where it stops."""
+    if require_count("shards", shards) > len(spans):
+        raise InputError(f"{len(spans):,} groups cannot fill {shards:,} shards. Use fewer shards.")
+    return {
+        label: np.concatenate([np.arange(*span) for span in spans[groups]])
+        for label, groups in random_shards(len(spans), shards, rng).items()
+    }
+
+
 def shards_by(values: ArrayLike, name: str = "group") -> Partition:
     """One shard for each distinct value of a column."""
     import pandas as pd

@@ -1,6 +1,6 @@
 """Put a model's shards where they will run, and keep a channel to them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from combine.errors import InputError, require_count, unknown
+from combine.gaussian import Gaussian
 from combine.iterative.sites import Sites
 from combine.limits import MOST_SUBSETS, require_room, require_within
 from combine.messages import Channel, Progress
@@ -46,6 +47,7 @@ class Shards:
         model: the whole model. If the shards are files, it has none of their rows.
         length: how many draws to take in each run of a shard's `sampler`.
         predictor: for `Posterior.predict`. A mixed model's is made from its `EffectSampler`.
+        watch: for the `Sites` of an iterative method.
     """
 
     model: Model
@@ -55,6 +57,7 @@ class Shards:
     sampler: str
     length: int
     predictor: Any = None
+    watch: Callable[[Gaussian, int], None] | None = None
 
     def annotate(self, posterior: Posterior, method: Method) -> Posterior:
         """Add what is known of the model to a posterior made from these shards."""
@@ -103,6 +106,7 @@ class Shards:
             partial(solver_for, self.sampler), model.gaussian_prior, model.prior_alone,
             model.has_density, describe,
             None if model.has_density else partial(local_marginals, self.channel, self.length),
+            self.watch,
         )  # fmt: skip
 
 

@@ -40,10 +40,11 @@ class Sample:
     def answer(self, shard: Model) -> Chains:
         rng = generator(self.seed)
         if isinstance(shard, Groups):
-            return sample_nuts(shard, self.draws, rng)
+            return sample_nuts(shard, self.draws, rng)[0]
         shard.require_density()
         try:
-            return SAMPLERS[self.sampler](Unbounded(shard), self.draws, rng)
+            chains = SAMPLERS[self.sampler](target := Unbounded(shard), self.draws, rng)
+            return replace(chains, evaluations=target.evaluations)
         except ImproperPosterior as error:
             if error.stand_in is None:
                 raise
@@ -56,6 +57,7 @@ class SampledShards(Shards):
 
     draws: tuple[Array, ...]
     reports: tuple[ShardReport, ...]
+    evaluations: int
 
     @classmethod
     def of(cls, shards: Shards, rng: Seed = None) -> "SampledShards":
@@ -67,7 +69,8 @@ class SampledShards(Shards):
             for label, rows, chains in zip(channel.labels, shards.sizes, results, strict=True)
         ]
         draws = tuple(bounds.constrain(chains.flat[:n]) for chains in results)
-        return cls(**vars(shards), draws=draws, reports=tuple(reports))
+        evaluations = sum(chains.evaluations for chains in results)
+        return cls(**vars(shards), draws=draws, reports=tuple(reports), evaluations=evaluations)
 
     @property
     def inputs(self) -> dict[str, Any]:
