@@ -8,7 +8,7 @@ demo: $(VENV)/.data
 	$(BIN)/subposterior demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -20,7 +20,8 @@ _COLOURS = (
 _MARKERS = "s^DovP<X>hp"
 _FIRST = (
     "consensus", "method1", "method2", "refine", "sms", "global2", "global1", "kde", "multiple-is",
-    "ep",
+    "ep", "snep", "laplace", "variational", "mixed-corrected", "glm-ep", "iterated-importance",
+    "average", "mixed-ep",
 )  # fmt: skip
 _ORDER = (*_FIRST, *(name for name in METHODS if name not in _FIRST))
 

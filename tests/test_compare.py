@@ -5,6 +5,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 
 from combine import InputError, Posterior
 from experiments import ShardedProblem, Truth, run_experiment
+from experiments.harness import costs
 from experiments.harness.report import Comparison
 from experiments.metrics import squared_mmd
 from samplers import Regression, random_shards
@@ -21,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 X, NOISE = np.random.default_rng(0).normal(size=(2, 400))
 TABLE = pd.DataFrame({"x": X, "y": X + NOISE, "g": np.arange(400) % 20})
 GIVEN = {"formula": "y ~ x", "family": "gaussian(1)", "prior_sd": 1, "draws": 400, "jobs": 1}
-TIMES = ["seconds", "sampling_seconds"]
+TIMES = ["seconds", "parallel_seconds", "sampling_seconds"]
 
 
 def exact(design, y):
@@ -51,6 +53,7 @@ def test_the_measures_of_a_known_error():
         "mse": 0.25, "scaled_mse": 1 / 16, "square_mse": (18.25 - 5) ** 2, "mean_deviation": 0.25,
         "sd_deviation": 2, "kl": np.log(2) + (4 + 0.25) / 32 - 0.5,
     }  # fmt: skip
+    expected["marginal_kl"] = expected["kl"]
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-4)
 
 
@@ -71,13 +74,41 @@ def test_methods_share_draws_and_do_not_disturb_one_another():
     assert by["one"]["mse"].nunique() == 4
     np.testing.assert_array_equal(by["one"]["mse"], by["two"]["mse"])
     assert (by["broken"][["status", "note"]] == ["failed", "ValueError: <b>no</b>"]).all(axis=None)
-    assert by["weighted"]["evaluations"].tolist() == [m * (400 + 1024) for m in (2, 2, 3, 3)]
+    assert by["one"]["evaluations"].min() > 400  # at least one for each draw
+    assert np.allclose(by["weighted"]["evaluations"] - by["one"]["evaluations"], 400 + 1024)
     alone = run_experiment(make, {"weighted": "method2"}, {"shards": [3]}, 2, jobs=2)
     np.testing.assert_array_equal(alone["mse"], by["weighted"]["mse"][2:])
     page = Comparison("<i>t</i>", records).html()
     assert "2 failed" in page
     assert "<b>" not in page
     assert "<i>" not in page
+
+
+def test_the_history_follows_damped_ep_to_the_truth():
+    """Gaussian sites are found at once, so after i half steps each has 1 - 2^-i of its power."""
+    options = {"tilted": "laplace", "start": "prior", "damping": 0.5}
+    result = compare(
+        TABLE, **GIVEN, methods={"ep": ("ep", options)}, repeats=1, shards=3, truth=TRUTH
+    )
+    design, history = np.c_[np.ones(400), X], result.history
+    assert len(history) > 3
+    for row in history.itertuples():
+        power = np.sqrt(1 - 0.5**row.round)
+        partial = exact(power * design, power * (X + NOISE))
+        expected = TRUTH.distances(partial.mean, partial.cov)
+        assert (row.mse, row.kl) == pytest.approx((expected["mse"], expected["kl"]), 1e-3, 1e-12)
+    np.testing.assert_array_equal(result.parameters["true_sd"], TRUTH.sd)
+
+
+def test_a_round_in_parallel_takes_as_long_as_its_slowest_shard(monkeypatch):
+    """On a clock that only the shards advance."""
+    now = [0]
+    monkeypatch.setattr(costs, "clock", lambda: now[0])
+    work = SimpleNamespace(stage="", answer=lambda seconds: now.append(now.pop() + seconds))
+    meter = costs.Meter(channel := costs.TimedChannel([2, 7, 3], "abc"))
+    list(channel.ask([work] * 3))
+    list(channel.ask({0: work, 2: work}))
+    assert meter.read(30) == costs.Cost(seconds=12 + 5, parallel_seconds=7 + 3, evaluations=10)
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path):

@@ -37,6 +37,11 @@ def _student(s, y, df, scale):
     return height - (df + 1) / 2 * mp.log1p(((y - s) / scale) ** 2 / df)
 
 
+def _inflated(s, y, logit):
+    counted = _poisson(mp.exp(s), y)
+    return (counted if y else mp.log(mp.exp(logit) + mp.exp(counted))) - _softplus(logit)
+
+
 def _negative_binomial(s, y, size):
     ways = mp.loggamma(y + size) - mp.loggamma(size) - mp.loggamma(y + 1)
     return ways - size * _softplus(s - mp.log(size)) - y * _softplus(mp.log(size) - s)
@@ -68,6 +73,9 @@ CASES = {
     ),
     "poisson 0": (t.Poisson(), 0, lambda s: -mp.exp(s), [0], ""),
     "poisson 250": (t.Poisson(), 250, lambda s: _poisson(mp.exp(s), 250), [5.5], ""),
+    "poisson 2": (t.Poisson(), 2, lambda s: _poisson(mp.exp(s), 2), [0.7], ""),
+    "inflated 0": (t.ZeroInflatedPoisson(-2), 0, lambda s: _inflated(s, 0, -2), [0], ""),
+    "inflated 3": (t.ZeroInflatedPoisson(1), 3, lambda s: _inflated(s, 3, 1), [1], ""),
     "softplus": (t.SoftplusPoisson(), 3, lambda s: _poisson(_softplus(s), 3), [0, 3], ""),
     "negative": (t.NegativeBinomial(0.5), 7, lambda s: _negative_binomial(s, 7, 2), [2], ""),
     "binomial": (

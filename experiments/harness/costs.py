@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from combine.messages import Channel, Message, Reply, answer
@@ -28,10 +29,29 @@ class Cost:
         return Cost(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
 
+@cache
+def _compiling() -> list[float]:
+    """Holds the processor seconds that numba has spent compiling, or loading compiled code."""
+    from numba.core import event
+
+    spent, starts = [0.0], []
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            starts.append(time.process_time())
+
+        def on_end(self, _: Any) -> None:
+            began = starts.pop() if starts else time.process_time()
+            spent[0] += 0 if starts else time.process_time() - began  # the lock is re-entrant
+
+    event.register("numba:compiler_lock", Listener())
+    return spent
+
+
 def clock() -> float:
-    """A combiner may run another program, so finished child processes count."""
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    """Compiling does not count. A combiner may run another program, so finished children do."""
+    compiling, times = _compiling()[0], os.times()
+    return time.process_time() - compiling + times.children_user + times.children_system
 
 
 class TimedChannel(Channel):

@@ -98,9 +98,6 @@ class Comparison:
         return measures_figure(self.table, axes_of(self.records), self.title, self.panels)
 
     def html(self) -> str:
-        picture = io.BytesIO()
-        self.figure().savefig(picture, format="png", dpi=130)
-        source = base64.b64encode(picture.getvalue()).decode()
         accuracy, cost = (
             _table(cells(self.table, axes_of(self.records), m)) for m in (_ACCURACY, _COST)
         )
@@ -110,7 +107,7 @@ class Comparison:
             '<meta name="viewport" content="width=device-width">',
             f"<title>{escape(self.title)}</title><style>{_STYLE}</style><h1>{escape(self.title)}</h1>",
             *(f"<p>{escape(note)}</p>" for note in self.notes),
-            f'<img alt="Errors, ESS and times" src="data:image/png;base64,{source}">',
+            _image(self.figure(), self.title),
             f"<h2>Accuracy</h2><p>{escape(_KEY)}</p>{accuracy}<h2>Diagnostics and cost</h2>{cost}",
             f"<h2>Warnings</h2><ul>{items}</ul>" * bool(items), "</html>",
         ])  # fmt: skip
@@ -141,7 +138,7 @@ class Comparison:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
+        return f"{_image(self.figure(), self.title)}<pre>{escape(repr(self))}</pre>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,6 +162,17 @@ class Exhibit:
 
     def __repr__(self) -> str:
         return paragraph(f"{self.title} (a figure, and a table of {len(self.table):,} rows)")
+
+    def _repr_html_(self) -> str:
+        return _image(self.drawn, self.title)
+
+
+def _image(figure: "Figure", title: str) -> str:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+    source = base64.b64encode(picture.getvalue()).decode()
+    return (
+        f'<img alt="{escape(title)}" style="max-width:100%" src="data:image/png;base64,{source}">'
+    )
 
 
 def _strict(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -1,7 +1,6 @@
 """Run every trial at every point of a grid, in parallel."""
 
 import itertools
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from combine import InputError
 from combine.errors import require_count
 from combine.messages import Progress
+from experiments.harness.costs import clock
 from experiments.harness.journal import Journal, digest
 from experiments.harness.trial import (
     Entry,
@@ -34,10 +34,10 @@ MEASURES = (
 )  # fmt: skip
 DETAILS = ("history", "parameters")
 """Columns whose cells are small tables: see `tables.unnested`."""
-# A process loads compiled code on a method's first use. That would swamp a short trial's times, so
+# A process imports libraries on a method's first use. That would swamp a short trial's times, so
 # such a trial is run twice.
 _LOADED: set[str] = set()
-_SHORT = 10.0  # seconds
+_SHORT = 5.0  # seconds
 
 
 def run_experiment(
@@ -107,10 +107,10 @@ def _trial(
 ) -> list[Record]:
     point, trial = task
     own_seed = int(named_rng(seed, digest(point), trial).integers(2**63))
-    began, records = time.perf_counter(), run_trial(make, point, methods, own_seed)
+    began, records = clock(), run_trial(make, point, methods, own_seed)
     is_first = not _LOADED.issuperset(names := [entry.method.name for entry in methods])
     _LOADED.update(names)
-    if is_first and time.perf_counter() - began < _SHORT:
+    if is_first and clock() - began < _SHORT:
         records = run_trial(make, point, methods, own_seed)
     return records
 

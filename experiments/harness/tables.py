@@ -8,7 +8,7 @@ import pandas as pd
 from experiments.harness.running import MEASURES
 
 ERRORS = ("scaled_mse", "mse", "square_mse")
-# One is unbounded, and a first run compiles.
+# One is unbounded, and a first run imports.
 _MEDIANS = ("pareto_k", "seconds", "parallel_seconds", "sampling_seconds")
 NEAR_FLOOR = 3.0
 

@@ -58,13 +58,14 @@ def _show_fits(run: Run, title: str, data: pd.DataFrame, parameters: pd.DataFram
     shown = [j for j in _LONGITUDES if j <= data["longitude"].max()] or [0, 1, 2]
     table = parameters[parameters["group"].isin(map(str, shown))]
     t = np.linspace(data["log_i100"].min(), data["log_i100"].max(), 200)
+    grey, blue = style_of("global1")[0], style_of("ep")[0]
     figure, grid = panels(table["shards"].nunique(), len(shown), 2.2, sharex=True, sharey=True)
     for row, (count, fits) in zip(grid, table.groupby("shards"), strict=True):
         for panel, j in zip(row, shown, strict=True):
             points, own = data[data["longitude"] == j], fits[fits["group"] == str(j)]
             panel.plot(points["log_i100"], points["log_fuv"], ".", c="0.8", ms=2, rasterized=True)
-            full = panel.plot(t, curves(own["true_mean"], t), color=style_of("global1")[0], lw=3)
-            ep = panel.plot(t, curves(own["mean"], t), color=style_of("ep")[0], lw=1.2)
+            full = panel.plot(t, curves(own["true_mean"], t), c=grey, lw=5, alpha=0.4)
+            ep = panel.plot(t, curves(own["mean"], t), c=blue, lw=1)
             gap = (abs(own["mean"] - own["true_mean"]) / own["true_sd"]).max()
             panel.set_title(f"group {j}: within {gap:.2f} sd", fontsize=9)
         row[0].set_ylabel(f"{count} shards\nlog ultraviolet")

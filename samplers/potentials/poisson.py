@@ -4,6 +4,7 @@ It is measured from its largest possible value, y log y - y, so that large count
 differences between points in rounding error.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,42 @@ def _to_slopes(eta: Array, y: Array) -> None:
             row[j] = y[j] - exp(row[j])
 
 
+@scalar
+def tilted_count(
+    power: float, y: float, mean: float, variance: float
+) -> tuple[float, float, float]:
+    """log Z and the tilted moments, by the trapezoid rule about the mode; NaN if that is slow.
+
+    The integrand is analytic and log-concave, so the error falls exponentially in 1 / step.
+    """
+    log_y = math.log(max(y, 1.0))
+    mode, move = max(mean, log_y), np.inf  # Newton's method is monotone from above
+    for _ in range(40):
+        rate = power * exp(mode)
+        move = (power * y - rate - (mode - mean) / variance) / (rate + 1 / variance)
+        if abs(move) < 1e-6:
+            break
+        mode += move
+    if not (abs(move) < 1e-6 and variance < 25):
+        return np.nan, np.nan, np.nan
+    mode += move
+    rate = power * exp(mode)
+    slope, step = (
+        power * y - rate - (mode - mean) / variance,
+        (2.5 * (rate + 1 / variance) + 12) ** -0.5,
+    )
+    mass, first, second = 1.0, 0.0, 0.0
+    for side in (-step, step):
+        gap, weight = 0.0, 1.0
+        while weight > 1e-16:
+            gap += side
+            weight = exp(gap * (slope - gap / (2 * variance)) - rate * (math.expm1(gap) - gap))
+            mass, first, second = mass + weight, first + weight * gap, second + weight * gap * gap
+    top = power * _log_mass(mode, y, log_y) - (mode - mean) ** 2 / (2 * variance)
+    log_z = top + math.log(mass * step / math.sqrt(2 * math.pi * variance))
+    return log_z, mode + first / mass, second / mass - (first / mass) ** 2
+
+
 class Counts(Potential):
     """Unless a subclass says otherwise, e^eta is the mean."""
 
@@ -79,6 +116,11 @@ class Poisson(Counts):
     def density(eta: float, row: Pointer, slopes: Pointer) -> float:
         slopes[0] = row[0] - exp(eta)
         return row[0] * (eta - row[2]) + slopes[0]
+
+    @staticmethod
+    def closed_form(power: float, row: Pointer, moments: Pointer) -> float:
+        log_z, moments[0], moments[1] = tilted_count(power, row[0], moments[0], moments[1])
+        return log_z
 
     def shape(self, y: Array) -> list[ArrayLike]:
         return [_logs(y)]

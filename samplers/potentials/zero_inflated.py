@@ -11,7 +11,7 @@ from combine.errors import InputError
 from samplers.potentials.base import Pointer
 from samplers.potentials.elementary import exp, log1p
 from samplers.potentials.logit import log_expit_and_slope
-from samplers.potentials.poisson import Counts
+from samplers.potentials.poisson import Counts, tilted_count
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,18 @@ class ZeroInflatedPoisson(Counts):
         by_chance = (odds if row[1] + rate > 0 else 1.0) / (1 + odds)
         slopes[0], slopes[1] = -rate * by_chance, 1 - by_chance - inflation
         return log_counted + max(row[1], -rate) + log1p(odds)
+
+    @staticmethod
+    def closed_form(power: float, row: Pointer, moments: Pointer) -> float:
+        """A mixture of the Poisson's tilted distribution and, for a zero, the cavity itself."""
+        if row[0] == 0 and power != 1:
+            return np.nan
+        log_z, mean, variance = tilted_count(power, row[0], moments[0], moments[1])
+        log_share, rest = log_expit_and_slope(log_z - row[1]) if row[0] == 0 else (0.0, 0.0)
+        share, gap = exp(log_share), mean - moments[0]
+        moments[0] = mean - rest * gap
+        moments[1] = share * variance + rest * moments[1] + share * rest * gap**2
+        return power * log_expit_and_slope(-row[1])[0] + log_z - log_share
 
     def shape(self, y: Array) -> list[ArrayLike]:
         return [np.log(np.maximum(y, 1))]
