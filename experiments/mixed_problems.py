@@ -13,6 +13,10 @@ import pandas as pd
 from combine.arrays import Seed, generator
 
 PRIOR_SD = 100.0
+STOPPING = (
+    "EP-S runs to within 0.001 sd of its fixed point, where the paper allows 100 passes. It takes "
+    "the paper's fixed step only at the paper's size, and otherwise chooses its own."
+)
 _ZIP = "zero-inflated-poisson"
 
 

@@ -6,16 +6,19 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import special, stats
 
 from combine import Gaussian, InputError
 from combine.iterative.natural import Natural
 from experiments import Truth, reproduce
+from experiments.harness.dealing import Cases, Dealer
 from experiments.harness.reference import Reference
 from experiments.mixed_nuts import restated
 from experiments.mixed_problems import simulated
@@ -25,7 +28,7 @@ from experiments.studies.mixed_accuracy import by_block
 from experiments.studies.run import Run
 from experiments.studies.snep import one_update
 from experiments.studies.toy_mixture import consensus_density
-from samplers import toy_mixtures
+from samplers import Regression, toy_mixtures
 from samplers.models.mixed_formula import model_from_formula
 
 
@@ -85,23 +88,57 @@ def test_a_study_runs_and_no_method_fails(study, briefly, request):
         json.dumps(result.as_dict(), allow_nan=False)
 
 
-def test_a_truth_is_kept_exactly_and_found_again_only_for_the_same_data(tmp_path):
-    rng, calls = np.random.default_rng(0), []
-    truth = Truth(*rng.random((4, 3)), local_mean=rng.random((2, 2)), local_sd=np.eye(2))
+@pytest.mark.parametrize("study", ["probit-sms", "hierarchical-logistic", "snep", "astronomy"])
+def test_a_study_survives_the_failure_of_every_method(study, briefly, monkeypatch):
+    def doubtful(run, call):
+        return Reference(Truth.exact(0, 1), "given", ("R-hat",))
 
-    def find():
+    monkeypatch.setattr(Run, "reference", doubtful)
+    monkeypatch.setattr("experiments.harness.trial._measured", None)
+    *_, last = results = reproduce(study, jobs=1).values()
+    assert all(r.table["failed"].all() for r in results if hasattr(r, "records"))
+    assert not last.reliable
+    assert "UNRELIABLE" in last.figure().get_suptitle()
+
+
+def test_a_truth_is_kept_exactly_and_found_again_only_for_the_same_call(tmp_path):
+    given, calls = simulated("zero-inflated-poisson", 4, rng=0), []
+    truth = Truth(*np.random.default_rng(0).random((4, 3)), local_mean=np.eye(2) / 3)
+
+    def find(model, rng, draws):
         calls.append(None)
         return Reference(truth, "given", ("R-hat",), 1.5)
 
-    for seed, identity, count in [(0, "a", 1), (0, "b", 2), (1, "a", 3), (0, "a", 3)]:
-        kept = Run("study", "quick", seed, folder=tmp_path).reference(find, identity)
-        assert len(calls) == count
-    np.testing.assert_equal(vars(kept.truth), vars(truth))
-    assert (kept.source, kept.failures, kept.seconds) == ("given", ("R-hat",), 1.5)
+    def kept(seed=0, draws=10, **changes):
+        run, model = Run("", "quick", seed, folder=tmp_path), model_from_formula(**given | changes)
+        return run.reference(partial(find, model.model, run.rng("truth"), draws))
+
+    changes = [{}, {"seed": 1}, {"draws": 11}, {"prior_sd": 1}, {"offset": "x1"}]
+    for change in [*changes, {"table": given["table"].assign(y=1)}] * 2:
+        found = kept(**change)
+    assert len(calls) == 6
+    np.testing.assert_equal(vars(found.truth), vars(truth))
+    assert (found.source, found.failures, found.seconds) == ("given", ("R-hat",), 1.5)
     for path in (tmp_path / "truths").iterdir():
         path.write_text(path.read_text()[:100])
     with pytest.raises(InputError, match="damaged"):
-        Run("study", "quick", folder=tmp_path).reference(find, "a")
+        kept()
+
+
+def test_only_a_new_or_changed_case_runs_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("experiments.harness.report.Comparison.figure", lambda _: Figure())
+    totals = []
+    run = Run("s", "quick", folder=tmp_path, jobs=1, progress=lambda *a: totals.append(a[2]))
+    for cases in ({"a": 0}, {"a": 0, "b": 1}, {"a": 2, "b": 1}):
+        models = {
+            (k,): Regression.of([[1.0]], [y], "gaussian(1)", prior_sd=1) for k, y in cases.items()
+        }
+        dealers = {key: Dealer(model, Truth.exact(0, 0.5)) for key, model in models.items()}
+        result = run.compare("c", "", Cases(("k",), dealers), ["laplace"], {"k": [*cases]}, 1)
+        np.testing.assert_allclose(
+            result.parameters["mean"], np.divide([*cases.values()], 2), atol=1e-6
+        )
+    assert set(totals) == {1}
 
 
 def test_the_density_of_the_consensus_draws():

@@ -42,5 +42,8 @@ class Cases:
     axes: tuple[str, ...]
     dealers: Mapping[tuple[Any, ...], Dealer]
 
+    def at(self, point: Mapping[str, Any]) -> Dealer:
+        return self.dealers[tuple(point[axis] for axis in self.axes)]
+
     def __call__(self, point: Mapping[str, Any], rng: np.random.Generator) -> ShardedProblem:
-        return self.dealers[tuple(point[axis] for axis in self.axes)](point, rng)
+        return self.at(point)(point, rng)

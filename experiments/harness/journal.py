@@ -54,7 +54,7 @@ class Journal:
         code = row.name if METHODS.get(row.name) == row else row.function
         return digest([entry.label, code, row.target, entry.options])
 
-    def _path(self, point: Record, trial: int) -> Path:
+    def _path(self, point: Any, trial: int) -> Path:
         return self._folder / f"trial-{digest(point)}-{trial}.json"
 
     def _read(self, path: Path) -> dict[str, Record]:
@@ -69,13 +69,13 @@ class Journal:
             )
         return records
 
-    def found(self, point: Record, trial: int, methods: Sequence[Entry]) -> dict[str, Record]:
+    def found(self, point: Any, trial: int, methods: Sequence[Entry]) -> dict[str, Record]:
         """By label."""
         kept = self._read(self._path(point, trial))
         return {e.label: kept[key] for e in methods if (key := self._key(e)) in kept}
 
     def add(
-        self, point: Record, trial: int, methods: Sequence[Entry], records: Sequence[Record]
+        self, point: Any, trial: int, methods: Sequence[Entry], records: Sequence[Record]
     ) -> None:
         path = self._path(point, trial)
         kept = self._read(path) | dict(zip(map(self._key, methods), records, strict=True))

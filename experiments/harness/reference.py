@@ -8,13 +8,15 @@ from combine import Posterior
 from experiments.harness.costs import clock
 from experiments.harness.truth import Truth
 from experiments.pipeline import combine_shards, default_method
+from samplers.mcmc.chains import Chains
 from samplers.models.base import Model
 from samplers.models.hierarchical import Groups
 from samplers.shards.partition import unsplit
 from samplers.shards.placing import place_shards
 
 _DRAWS = 20_000
-_RHAT_LIMIT = 1.05
+_RHAT_LIMITS = {"shared": 1.05, "local": 1.1}  # the worst of thousands is noisier
+_CHECKED_DRAWS = 500  # of each chain's locals
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,4 +81,11 @@ def joint_nuts(model: Groups, draws: int, rng: np.random.Generator) -> Posterior
     chains, sampled = sample_nuts(model, draws, rng)
     local = joined([replace(summary_of(model, chains.flat, sampled), draws=None)])
     post = replace(Posterior.from_draws(chains.flat), names=model.names, local=local)
-    return post.noting(failures=[f"R-hat is {chains.rhat:.3f}."] * (chains.rhat > _RHAT_LIMIT))
+    by_chain = sampled.reshape(*chains.draws.shape[:2], -1)
+    thinned = by_chain[:, :: max(by_chain.shape[1] // _CHECKED_DRAWS, 1)]
+    rhats = {"shared": chains.rhat, "local": Chains.diagnosed(thinned).rhat}
+    return post.noting(failures=[
+        f"The worst R-hat of the {kind} parameters is {rhat:.3f}."
+        for kind, rhat in rhats.items()
+        if rhat > _RHAT_LIMITS[kind]
+    ])  # fmt: skip

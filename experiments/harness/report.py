@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PANELS = ("scaled_mse", "square_mse", "ess", "seconds")
+DOUBTED = " (the truth is UNRELIABLE)"
 _BRIEF = {
     "scaled_mse": "MSE, sds²",
     "sd_deviation": "sd factor",
@@ -95,7 +96,8 @@ class Comparison:
     def figure(self) -> "Figure":
         from experiments.harness.figures import measures_figure
 
-        return measures_figure(self.table, axes_of(self.records), self.title, self.panels)
+        title = self.title + DOUBTED * (not self.reliable)
+        return measures_figure(self.table, axes_of(self.records), title, self.panels)
 
     def html(self) -> str:
         accuracy, cost = (
@@ -148,7 +150,7 @@ class Exhibit:
     title: str
     table: pd.DataFrame
     drawn: "Figure"
-    reliable = True
+    reliable: bool = True
 
     def figure(self) -> "Figure":
         return self.drawn

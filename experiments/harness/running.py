@@ -50,6 +50,7 @@ def run_experiment(
     jobs: int | None = None,
     folder: str | PathLike[str] | None = None,
     identity: Any = None,
+    mark: Callable[[Record], str] | None = None,
     progress: Progress | None = None,
 ) -> "pd.DataFrame":
     """One record for each point of the grid, trial and method.
@@ -62,6 +63,7 @@ def run_experiment(
         folder: keeps finished trials, so that the same call resumes.
         identity: what tells this problem from others. A folder made with another is refused. By
             default it is the source code of `make`.
+        mark: the same for one point of the grid. Trials with another mark are left unused.
     """
     import pandas as pd
 
@@ -80,7 +82,9 @@ def run_experiment(
         if folder is None
         else Journal(Path(folder), [seed, make if identity is None else identity])
     )
-    found = [journal.found(point, t, chosen) if journal else {} for point, t in tasks]
+    marks = {digest(point): mark(point) for point in points} if mark and journal else {}
+    places = [([point, marks[digest(point)]] if marks else point, t) for point, t in tasks]
+    found = [journal.found(*place, chosen) if journal else {} for place in places]
     missing = {
         k: rest
         for k, done in enumerate(found)
@@ -92,7 +96,7 @@ def run_experiment(
     for count, (k, records) in enumerate(as_finished(calls, jobs), 1):
         found[k] |= {record["method"]: record for record in records}
         if journal:
-            journal.add(tasks[k][0], tasks[k][1], missing[k], records)
+            journal.add(*places[k], missing[k], records)
         report("trials", count, len(missing))
     rows = [
         {**point, "trial": trial, **done[entry.label]}

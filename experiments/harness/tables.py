@@ -55,11 +55,12 @@ def unnested(records: pd.DataFrame, column: str) -> pd.DataFrame:
 def by_round(records: pd.DataFrame) -> pd.DataFrame:
     """The iterative methods' errors and costs after each round, averaged over the trials.
 
-    It ends with the shortest trial, so that every average is over the same ones.
+    It ends with the shortest trial, so that every average is over the same ones. `unreliable`
+    counts those that were flagged in the end.
     """
     history, keys = unnested(records, "history"), [*axes_of(records), "method"]
     if history.empty:
-        return pd.DataFrame(columns=[*keys, "round", "trials", *MEASURES])
+        return pd.DataFrame(columns=[*keys, "round", "trials", *MEASURES], dtype=float)
     lengths = history.groupby([*keys, "trial"])["round"].transform("max")
     history = history[
         history["round"] <= lengths.groupby([history[k] for k in keys]).transform("min")
@@ -70,7 +71,8 @@ def by_round(records: pd.DataFrame) -> pd.DataFrame:
             [name for name in history if name in MEASURES and name not in _MEDIANS]
         ].sem()
     parts = [groups.size().rename("trials"), groups.mean(), errors.add_suffix("_se")]
-    return pd.concat(parts, axis=1).reset_index()
+    flagged = summarised(records)[[*keys, "unreliable"]]
+    return pd.concat(parts, axis=1).reset_index().merge(flagged, on=keys)
 
 
 def cells(table: pd.DataFrame, axes: Sequence[str], measures: dict[str, str]) -> list[list[str]]:

@@ -15,6 +15,10 @@ from experiments.studies.vehtari import AS_PUBLISHED
 from samplers.models.astronomy import astronomy_mixture, curves, simulate
 
 _LONGITUDES = (12, 32, 82, 92, 93, 194)
+_BRIEF = (
+    "EP takes a few long steps with 400 draws each, in place of the paper's steps of 0.1 with "
+    "2,000. So its times compare with the paper's only in their trend."
+)
 _PANELS = ("scaled_mse", "sd_deviation", "seconds", "parallel_seconds")
 
 
@@ -23,7 +27,7 @@ def study(run: Run) -> None:
     data = simulate(groups, rows, run.rng("data"))
     model = astronomy_mixture().given(data)
     find = partial(nuts_reference, model, run.sized(2000, 1000, 2000), run.rng("truth"))
-    known = run.reference(find, ["astronomy", groups, rows])
+    known = run.reference(find)
     # The paper's step of 0.1 needs dozens of rounds, and each takes minutes at its size.
     brief: dict[str, Any] = {"damping": 1.0, "tolerance": 0.1, "max_rounds": 3}
     options = run.sized(
@@ -33,7 +37,7 @@ def study(run: Run) -> None:
     result = run.compare(
         "errors", title, Dealer(model, known.truth, draws=run.sized(400, 400, 2000)),
         {"ep": ("ep", options)}, {"shards": run.sized([2, 3], [5, 10, 30])}, run.sized(1, 1, 3),
-        [known], panels=_PANELS,
+        [known], notes=[_BRIEF] * (run.size != "paper"), panels=_PANELS,
     )  # fmt: skip
     _show_times(run, f"{title}: {trials_in(result.table)}", result.table, known.seconds)
     if not (local := result.parameters.query("trial == 0")).empty:

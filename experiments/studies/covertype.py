@@ -6,7 +6,6 @@ import pandas as pd
 
 from combine import InputError
 from experiments.harness.dealing import Dealer
-from experiments.harness.journal import digest
 from experiments.harness.reference import reference
 from experiments.problems import covertype_probit
 from experiments.studies import MissingData
@@ -41,9 +40,9 @@ def covertype_table(run: Run) -> pd.DataFrame:
 
 
 def study(run: Run) -> None:
-    model = covertype_probit(table := covertype_table(run))
+    model = covertype_probit(covertype_table(run))
     find = partial(reference, model, run.rng("truth"), run.sized(2**13, 2**18))
-    known = run.reference(find, digest(table.to_numpy()))
+    known = run.reference(find)
     draws = run.sized([200, 500], [500, 2000, 5000], [500, 1000, 2000, 5000, 10_000])
     run.compare(
         "draws", f"Covertype (Blackard, 1998), {model.rows:,} rows in 10 shards",

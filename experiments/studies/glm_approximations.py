@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from experiments.harness.dealing import Cases, Dealer
-from experiments.harness.journal import digest
 from experiments.harness.reference import reference
 from experiments.harness.trial import ShardedProblem
 from experiments.problems import covertype_probit
@@ -46,7 +45,7 @@ def study(run: Run) -> None:
         "family": run.sized(["logit", "poisson"], ["probit", "logit", "poisson"]),
         "rows": run.sized([30, 300], [30, 100, 300, 1000]),
     }
-    points = run.sized(2**14, 2**17)
+    points = run.sized(2**14, 2**16, 2**18)
     models, missing = _real_models(run)
     notes = [
         f"Each trial has new data. Its truth is refine on all the rows, with {points:,} points."
@@ -58,17 +57,14 @@ def study(run: Run) -> None:
     )  # fmt: skip
     if not models:
         return
-    calls = {
-        (name, digest([model.design, model.y])): partial(
-            reference, model, run.rng("truth", name), points
-        )
+    known = run.references({
+        name: partial(reference, model, run.rng("truth", name), points)
         for name, model in models.items()
-    }
-    known = {name: found for (name, _), found in run.references(calls, "glm").items()}
+    })  # fmt: skip
     dealers = {(name,): Dealer(model, known[name].truth, _SHARDS) for name, model in models.items()}
     run.compare(
         "real", "Covertype (Blackard, 1998) and the RAND Health Insurance Experiment",
-        Cases(("data",), dealers), _METHODS, {"data": list(models)}, run.sized(1, 3, 10),
+        Cases(("data",), dealers), _METHODS, {"data": list(models)}, run.sized(1, 2, 10),
         known.values(), panels=_PANELS,
     )  # fmt: skip
 

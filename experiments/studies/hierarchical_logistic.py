@@ -36,7 +36,8 @@ def study(run: Run) -> None:
 
     table = pd.concat([ep.table, consensus[consensus["draws"] == draws[-1]]], ignore_index=True)
     run.show("by-shards", title, table, measures_figure(table, ["shards"], title, _PANELS))
-    _show_moments(run, title, ep.parameters, [shards[0], shards[-1]])
+    if not ep.parameters.empty:
+        _show_moments(run, title, ep.parameters, [shards[0], shards[-1]])
 
 
 def _show_moments(run: Run, title: str, parameters: pd.DataFrame, counts: list[int]) -> None:

@@ -19,7 +19,7 @@ def compare_on_probit(
     """Section 4.2."""
     rows, points = run.sized((3000, 2**14), (12_000, 2**18))
     model = simulated_probit(rows, p, rng=run.rng("data"))
-    known = run.reference(partial(reference, model, run.rng("truth"), points), ["probit", rows, p])
+    known = run.reference(partial(reference, model, run.rng("truth"), points))
     return run.compare(
         name, f"{title}, p = {p}, {rows:,} rows", Dealer(model, known.truth), methods, grid,
         run.sized(3, 30, 500), [known],

@@ -9,44 +9,48 @@ import pandas as pd
 from combine import InputError
 from experiments.harness.dealing import Cases, Dealer
 from experiments.harness.figures import TITLES, legend, panels, series, trials_in
-from experiments.harness.journal import digest
 from experiments.harness.report import Comparison
 from experiments.harness.tables import NEAR_FLOOR
+from experiments.harness.trial import Methods
 from experiments.metrics import deviations
 from experiments.mixed_nuts import mixed_reference
-from experiments.mixed_problems import PROBLEMS, SOURCES
+from experiments.mixed_problems import PROBLEMS, SOURCES, STOPPING
 from experiments.studies import MissingData
 from experiments.studies.run import Run
 from samplers.models.mixed import MixedRegression
 from samplers.models.mixed_formula import model_from_formula
 
 _QUICK = ("Epilepsy", "CTSIB", "HDP_1")
-_METHODS = ("mixed-ep", "mixed-corrected")
 _PAPER = "EP-S in the paper"
 _BLOCKS = ("all", "effects", "fixed", "Sigma", "lambda")
 _MEASURES = ("mean_deviation", "sd_deviation")
-_CAVEAT = "The paper gives no formulas. These match its sizes, and meet its tables only roughly."
+_CAVEAT = (
+    "The paper gives no formulas, so these can meet its tables only roughly. HDP has 407 doctors "
+    "here against its 381, and its Fly and Tapped data are not available."
+)
 
 
 def study(run: Run) -> None:
     models, notes = _models(run)
     draws = run.sized(2000, 20_000, 40_000)
-    calls = {
-        (name, digest([model.fixed.design, model.fixed.y, model.slopes, model.codes])): partial(
-            mixed_reference, model, draws, run.rng("truth", name), PROBLEMS[name].centred
-        )
+    known = run.references({
+        name: partial(mixed_reference, model, draws, run.rng("truth", name), PROBLEMS[name].centred)
         for name, model in models.items()
+    })  # fmt: skip
+    methods: Methods = {
+        "mixed-ep": ("mixed-ep", run.sized({}, {}, {"damping": 0.8})),
+        "mixed-corrected": "mixed-corrected",
     }
-    known = {name: found for (name, _), found in run.references(calls, "mixed").items()}
     dealers = {(name,): Dealer(model, known[name].truth) for name, model in models.items()}
     credits = dict.fromkeys(SOURCES[PROBLEMS[name].file][0] for name in models)
     result = run.compare(
-        "errors", "Zhou's mixed models", Cases(("model",), dealers), _METHODS,
-        {"model": list(models)}, run.sized(1, 3, 5), known.values(),
-        notes=[_CAVEAT, f"The data are from {'; '.join(credits)}.", *notes],
+        "errors", "Zhou's mixed models", Cases(("model",), dealers), methods,
+        {"model": list(models)}, run.sized(1, 2, 5), known.values(),
+        notes=[_CAVEAT, STOPPING, f"The data are from {'; '.join(credits)}.", *notes],
         panels=(*_MEASURES, "seconds"),
     )  # fmt: skip
-    _show_blocks(run, result)
+    if not result.parameters.empty:
+        _show_blocks(run, result)
 
 
 def _models(run: Run) -> tuple[dict[str, MixedRegression], list[str]]:
@@ -100,7 +104,10 @@ def _show_blocks(run: Run, result: Comparison) -> None:
         ],
         columns=["model", "method", "block", *_MEASURES, "mean_deviation_at_floor"],
     )
-    table, labels = pd.concat([published, ours], ignore_index=True), [_PAPER, *_METHODS]
+    table, labels = (
+        pd.concat([published, ours], ignore_index=True),
+        [_PAPER, *ours["method"].unique()],
+    )
     figure, grid = panels(2, len(_BLOCKS), 0.9 + 0.33 * len(names), sharey=True)
     for row, measure in zip(grid, _MEASURES, strict=True):
         for panel, block in zip(row, _BLOCKS, strict=True):

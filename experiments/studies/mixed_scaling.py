@@ -2,20 +2,17 @@
 
 import itertools
 from functools import partial
+from typing import Any
 
 from experiments.harness.dealing import Cases, Dealer
 from experiments.harness.reference import reference
 from experiments.harness.trial import Methods
-from experiments.mixed_problems import simulated
+from experiments.mixed_problems import STOPPING, simulated
 from experiments.studies.run import Run
 from samplers.models.mixed_formula import model_from_formula
 
 _FAMILIES = {"ZIP": "zero-inflated-poisson", "probit": "probit"}
-_METHODS: Methods = {
-    "mixed-ep": "mixed-ep",
-    "mixed-ep, dense": ("mixed-ep", {"backbone": "dense"}),
-    "mixed-corrected": "mixed-corrected",
-}
+_CIRCULAR = "The errors of mixed-corrected are only its noise. mixed-accuracy has it against NUTS."
 
 
 def study(run: Run) -> None:
@@ -31,10 +28,16 @@ def study(run: Run) -> None:
         key: partial(reference, model, run.rng("truth", *key), points)
         for key, model in models.items()
     }
-    known = run.references(calls, "mixed-scaling")
+    known = run.references(calls)
     dealers = {key: Dealer(model, known[key].truth) for key, model in models.items()}
+    step: dict[str, Any] = run.sized({}, {}, {"damping": 0.5})
+    methods: Methods = {
+        "mixed-ep": ("mixed-ep", step),
+        "mixed-ep, dense": ("mixed-ep", {**step, "backbone": "dense"}),
+        "mixed-corrected": "mixed-corrected",
+    }
     run.compare(
-        "times", "Zhou's simulated mixed models", Cases(("family", "groups"), dealers), _METHODS,
+        "times", "Zhou's simulated mixed models", Cases(("family", "groups"), dealers), methods,
         {"family": list(_FAMILIES), "groups": counts}, run.sized(1, 3, 5), known.values(),
-        panels=("seconds", "mean_deviation", "sd_deviation"),
+        notes=[_CIRCULAR, STOPPING], panels=["seconds"],
     )  # fmt: skip

@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 from combine.messages import Progress
 from combine.readers.table import read_table
 from combine.writing import make_writable_folder, replacing
-from experiments.harness.journal import digest, load_reference, save_reference
+from experiments.harness.dealing import Cases
+from experiments.harness.fingerprint import fingerprint
+from experiments.harness.journal import load_reference, save_reference
 from experiments.harness.reference import Reference
-from experiments.harness.report import PANELS, Comparison, Exhibit
+from experiments.harness.report import DOUBTED, PANELS, Comparison, Exhibit
 from experiments.harness.running import as_finished, run_experiment
 from experiments.harness.trial import MakeProblem, Methods, named_rng
 from experiments.studies import MissingData
@@ -54,13 +56,11 @@ class Run:
             raise MissingData(f"Put {stem}.csv in {where}. It holds {contents}.")
         return read_table(found[0]).frame
 
-    def references(
-        self, calls: Mapping[Key, Callable[[], Reference]], identity: Any
-    ) -> dict[Key, Reference]:
-        """Run those that the folder does not have. `identity` tells these data from others."""
+    def references(self, calls: Mapping[Key, Callable[[], Reference]]) -> dict[Key, Reference]:
+        """Run those that the folder does not have. Each is a `partial` of all that it needs."""
         paths = {
-            key: self.folder / "truths" / f"{digest([self.seed, identity, key])}.json"
-            for key in calls
+            key: self.folder / "truths" / f"{fingerprint(call)}.json"
+            for key, call in calls.items()
             if self.folder
         }
         found = {key: load_reference(path) for key, path in paths.items() if path.exists()}
@@ -80,8 +80,8 @@ class Run:
         progress = self.progress
         return lambda _, done, total: progress(stage, done, total) if progress and total else None
 
-    def reference(self, call: Callable[[], Reference], identity: Any) -> Reference:
-        return self.references({None: call}, identity)[None]
+    def reference(self, call: Callable[[], Reference]) -> Reference:
+        return self.references({None: call})[None]
 
     def compare(
         self,
@@ -99,11 +99,10 @@ class Run:
         """One experiment. The grid's last axis runs along the panels of its figure."""
         name, known = f"{self.study}-{name}", list(references)
         folder = self.folder and self.folder / name
-        moments = [[f"{x:.7g}" for x in (*each.truth.mean, *each.truth.sd)] for each in known]
         records = run_experiment(
             make, methods, grid, trials, seed=self.seed, jobs=self.jobs,
-            folder=folder and folder / "trials", identity=[name, moments],
-            progress=self._reporter(name),
+            folder=folder and folder / "trials", identity=name, progress=self._reporter(name),
+            mark=lambda point: fingerprint(make.at(point) if isinstance(make, Cases) else make),
         )  # fmt: skip
         worst = max(known, key=lambda each: (len(each.failures), each.error), default=None)
         about = ["Each case has its own truth, and this is the least exact."] * (len(known) > 1)
@@ -119,8 +118,10 @@ class Run:
 
     def show(self, name: str, title: str, table: pd.DataFrame, figure: Figure) -> None:
         """A figure of the study's own, with the numbers in it."""
-        figure.suptitle(title)
-        result = self.results[name := f"{self.study}-{name}"] = Exhibit(title, table, figure)
+        reliable = all(result.reliable for result in self.results.values())
+        figure.suptitle(title := title + DOUBTED * (not reliable))
+        name = f"{self.study}-{name}"
+        result = self.results[name] = Exhibit(title, table, figure, reliable)
         if self.folder:
             make_writable_folder(self.folder)
             result.save(self.folder / name)

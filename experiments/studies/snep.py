@@ -21,6 +21,7 @@ _DISTANCES = (0.0, 0.5, 1.0)
 
 
 def study(run: Run) -> None:
+    _show_one_update(run, run.sized(200, 2000))
     groups, features = run.sized((8, 1), (16, 3))
     dealer, known = logistic_problem(run, groups, features)
     rounds = run.sized(3, 15, 60)
@@ -32,12 +33,11 @@ def study(run: Run) -> None:
     title = f"Hierarchical logistic regression, {groups} groups"
     result = run.compare(
         "errors", title, dealer, methods, {"shards": run.sized([2, 4], [2, 4, 8, 16])},
-        run.sized(2, 3, 20), [known], panels=("mse", "kl", "marginal_kl", "parallel_seconds"),
+        run.sized(2, 2, 20), [known], panels=("mse", "kl", "marginal_kl", "parallel_seconds"),
     )  # fmt: skip
-    table = by_round(result.records)
-    figure = progress_figure(table, ("mse", "kl"), known.truth.floors["mse_floor"])
-    run.show("by-time", f"{title}: {trials_in(result.table)}", table, figure)
-    _show_one_update(run, run.sized(200, 2000))
+    if not (table := by_round(result.records)).empty:
+        figure = progress_figure(table, ("mse", "kl"), known.truth.floors["mse_floor"])
+        run.show("by-time", f"{title}: {trials_in(result.table)}", table, figure)
 
 
 def _spherical(variance: float) -> Natural:

@@ -22,7 +22,7 @@ def logistic_problem(run: Run, groups: int, features: int) -> tuple[Dealer, Refe
     table = simulate(groups, 20, features, run.rng("data"))
     model = hierarchical_logistic("y", list(table)[2:], "group").given(table)
     find = partial(nuts_reference, model, run.sized(8000, 80_000), run.rng("truth"))
-    known = run.reference(find, ["logistic", groups, features])
+    known = run.reference(find)
     return Dealer(model, known.truth, draws=TILTED_DRAWS), known
 
 

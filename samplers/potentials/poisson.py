@@ -65,7 +65,7 @@ def tilted_count(
         if abs(move) < 1e-6:
             break
         mode += move
-    if not (abs(move) < 1e-6 and variance < 25):
+    if not (abs(move) < 1e-6 and 1e-100 < variance < 25):
         return np.nan, np.nan, np.nan
     mode += move
     rate = power * exp(mode)
