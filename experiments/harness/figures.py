@@ -88,7 +88,7 @@ def measures_figure(
                     series(panel, rows[last], rows, measure, label)
             at = "".join(f"; {a} {v}" for a, v in zip(varying, values, strict=False))
             panel.set_title(TITLES[measure] + at, fontsize=10, parse_math=False)
-            if measure == "sd_deviation":  # a factor near 1
+            if not part[measure].max() > 10 * part[measure].min():  # too few log ticks to read
                 panel.set(**{"xscale" if names else "yscale": "linear"})
             if names:
                 panel.grid(axis="y", color="0.92")

@@ -17,7 +17,7 @@ def study(run: Run) -> None:
     groups, features = run.sized((8, 1), (64, 16))
     dealer, known = logistic_problem(run, groups, features)
     shards = run.sized([2, 8], [2, 4, 8, 16, 32, 64])
-    draws = run.sized([500, 1500], [1000, 8000], [1000, 3000, 10_000, 40_000])
+    draws = run.sized([500, 1500], [1000, 4000], [1000, 3000, 10_000, 40_000])
     options = {**AS_PUBLISHED, "damping": "paper", "max_rounds": run.sized(6, 20, 256)}
     title, trials = f"Hierarchical logistic regression, {groups} groups", run.sized(2, 2, 10)
 

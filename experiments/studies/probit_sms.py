@@ -29,6 +29,7 @@ def study(run: Run) -> None:
             panel.axhline(value, color=colour, label=label)
             panel.axhspan(max(value - error, value / 10), value + error, color=colour, alpha=0.15)
         panel.set(title=TITLES[measure], xlabel="round of SMS")
+        panel.locator_params("x", integer=True)
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     title = f"SMS by round: {ends['trials'].max()} trials"
     run.show("rounds", title, pd.concat([rounds, ends[rounds.columns.drop("round")]]), figure)
