@@ -5,6 +5,7 @@ A parameter with one bound becomes the log of its distance from it; one with two
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,10 @@ class Bounds:
         return cls(lower, upper)
 
     def __bool__(self) -> bool:
+        return self._any
+
+    @cached_property
+    def _any(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def _columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -74,5 +74,6 @@ def test_heavy_imports_wait_until_they_are_used():
         "matplotlib",
         "distributed",
         "walnutpie",
+        "scipy",
     }
     assert not heavy & set(loaded.stdout.split())

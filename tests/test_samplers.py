@@ -6,6 +6,7 @@ from scipy import special, stats
 from threadpoolctl import threadpool_info
 
 from combine import InputError
+from combine.diagnostics import array_stats, rank_diagnostics
 from experiments import combine_shards
 from experiments.problems import simulated_probit
 from samplers import CustomModel, Regression, random_shards, sample_shards, shards_by
@@ -147,3 +148,21 @@ def test_workers_use_one_blas_thread_and_read_a_shard_once():
         assert all((reply.process == os.getpid()) == in_process for _, reply in replies)
         copies = {(k, reply.process, reply.shard) for k, reply in replies}
         assert len(copies) == len({(k, process) for k, process, _ in copies})
+
+
+@pytest.mark.parametrize("shape", [(2, 4, 1), (4, 101, 3), (16, 125, 5)])
+@pytest.mark.parametrize("digits", [0, 12])
+def test_rank_diagnostics_equal_those_of_arviz(shape, digits):
+    rng = np.random.default_rng(0)
+    chains = (3 * rng.standard_t(3, shape).cumsum(axis=1)).round(digits)  # with and without ties
+    rhat, ess = rank_diagnostics(chains)
+    by_parameter = np.moveaxis(chains, 2, 0)
+    np.testing.assert_allclose(rhat, array_stats().rhat(by_parameter), rtol=1e-10)
+    np.testing.assert_allclose(ess, array_stats().ess(by_parameter), rtol=1e-10)
+
+
+@pytest.mark.parametrize("stuck", [0.0, np.nan, np.arange(4.0)[:, None]])
+def test_chains_that_never_move_have_a_huge_rhat(stuck):
+    chains = np.random.default_rng(0).standard_normal((4, 100, 2))
+    chains[..., 1] = stuck
+    assert rank_diagnostics(chains)[0][1] > 1e6

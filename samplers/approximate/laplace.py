@@ -1,7 +1,6 @@
 """The Laplace approximation of a regression, by Newton's method."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from combine.arrays import Array
 from combine.gaussian import Gaussian
@@ -20,6 +19,7 @@ def regression_laplace(
     The scales sit at the peaks of their marginal, not at the joint mode, which lies at zero noise
     when a shard has no more rows than coefficients.
     """
+    from scipy.linalg import block_diag
 
     def at(peak: ScalePeak) -> Gaussian:
         coefficients = _newton(potential, design, y, offset, prior, peak.scales)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.diagnostics import array_stats
+from combine.diagnostics import rank_diagnostics
 from combine.gaussian import Gaussian
 from samplers.models.base import Target
 
@@ -23,10 +23,7 @@ class Chains:
 
     @classmethod
     def diagnosed(cls, draws: Array, divergences: int = 0) -> "Chains":
-        by_parameter = np.moveaxis(draws, 2, 0)
-        with np.errstate(all="ignore"):
-            rhat = np.nan_to_num(array_stats().rhat(by_parameter), nan=np.inf, posinf=np.inf)
-            ess = np.nan_to_num(array_stats().ess(by_parameter), nan=0.0)
+        rhat, ess = rank_diagnostics(draws)
         return cls(draws, float(rhat.max()), float(ess.min()), divergences)
 
     @property

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
 
 from combine.arrays import Array
 from combine.effects import lower_triangle
@@ -54,6 +53,8 @@ class InverseWishart:
 
     def sample_roots(self, n: int, rng: np.random.Generator) -> Array:
         """Cholesky factors of n draws, by Bartlett's decomposition with stratified elements."""
+        from scipy.special import gammaincinv, ndtri
+
         q = len(self.scale)
         factors = np.zeros((n, q, q))
         for i, j in zip(*lower_triangle(q), strict=True):
