@@ -1,6 +1,6 @@
 """Binary likelihoods, log F(x) with x = eta where y = 1 and x = -eta where y = 0.
 
-A link supplies log F and its slope. Sums over many rows go twice as fast through a table of cubic
+A link supplies log F and its slope. Sums over many rows go faster through a table of cubic
 pieces made from those, good to 1e-11 a row. The link itself is used for a point with a row beyond
 the table, and for one whose sum is so near zero that its relative accuracy would suffer.
 """
@@ -9,44 +9,48 @@ from abc import abstractmethod
 from functools import cache
 
 import numpy as np
-from numba import njit
 
 from combine.arrays import Array
 from samplers.potentials.base import Potential
+from samplers.potentials.elementary import kernel
+from samplers.potentials.pieces import LANES, evaluate_pieces
 
 _REACH = 40
 _PER_UNIT = 64
 _PIECES = 2 * _REACH * _PER_UNIT
 
 
-@njit(fastmath={"contract"}, error_model="numpy", nogil=True, cache=True)
+@kernel
 def _interpolate(eta: Array, y: Array, table: Array, with_slopes: bool) -> Array:
     """Each point's total; or NaN, with its eta untouched, where the table will not do."""
-    totals = np.empty(len(eta))
-    starts, alongs = np.empty(len(y), np.uint32), np.empty(len(y))
-    cubic, quadratic, linear, constant = table[0:], table[1:], table[2:], table[3:]
+    totals, padded = np.empty(len(eta)), len(y) + -len(y) % LANES
+    starts, alongs, slopes = np.zeros(padded, np.uint32), np.zeros(padded), np.empty(padded)
+    stretches = (2 * y - 1) * _PER_UNIT
     for i in range(len(eta)):
         row, outside = eta[i], False
         for j in range(len(y)):  # apart from the look-ups, so that it vectorises
-            place = ((2 * y[j] - 1) * row[j] + _REACH) * _PER_UNIT
+            place = stretches[j] * row[j] + _REACH * _PER_UNIT
             outside |= not place > 0
             place = min(place, _PIECES - 1.0) if place > 0 else 0.0
             piece = np.int32(place)
             starts[j], alongs[j] = 4 * piece, place - piece
+        alongs[len(y) :] = 0.0
+        if with_slopes:
+            for j in range(0, padded, LANES):
+                evaluate_pieces(table, starts, alongs, slopes, j)
+        else:
+            for j in range(0, padded, LANES):
+                evaluate_pieces(table, starts, alongs, None, j)
         total = 0.0
         for j in range(len(y)):
-            k, t = starts[j], alongs[j]
-            total += ((cubic[k] * t + quadratic[k]) * t + linear[k]) * t + constant[k]
+            total += alongs[j]
         if outside or total > -1:
             totals[i] = np.nan
             continue
         totals[i] = total
         if with_slopes:
             for j in range(len(y)):
-                k, t = starts[j], alongs[j]
-                row[j] = (3 * cubic[k] * t + 2 * quadratic[k]) * t + linear[k]
-            for j in range(len(y)):
-                row[j] *= (2 * y[j] - 1) * _PER_UNIT
+                row[j] = slopes[j] * stretches[j]
     return totals
 
 
