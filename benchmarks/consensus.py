@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpyro.infer.hmc_util import consensus
 
-from benchmarks.speed import seconds
+from benchmarks.peers import median_seconds
 from combine import merge
 
 
@@ -31,15 +31,14 @@ def main(repeats=7):
         "NumPyro, compiled": lambda: compiled(on_device).block_until_ready(),
     }
     gap = np.abs(runs["ours"]().draws - np.asarray(runs["NumPyro, compiled"]())).max()
-    times = np.median([list(map(seconds, runs.values())) for _ in range(repeats)], axis=0)
+    times = [median_seconds(run, repeats) for run in runs.values()]
     for name, time in zip(runs, times, strict=True):
         print(f"{name}: {time:.2f} s, {time / times[0]:.2f} times ours")
     print(f"The draws differ by {gap:.0e}")
 
     more = subsets(100_000, m=20)
     small, large = (
-        min(seconds(lambda parts=parts: merge(parts)) for _ in range(3))
-        for parts in (draws[:20], more)
+        median_seconds(lambda parts=parts: merge(parts), 3) for parts in (draws[:20], more)
     )
     print(f"20 subsets, from 10,000 to 100,000 draws: {large / small:.1f} times as long")
 

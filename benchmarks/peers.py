@@ -1,4 +1,4 @@
-"""NumPyro's NUTS, in float64, as a reference and as a rival."""
+"""NumPyro's NUTS on any density, in float64, and the timing of a function."""
 
 import time
 from typing import NamedTuple
@@ -47,12 +47,14 @@ def nuts(log_density, start, draws, *, warm_up=500, seed=0, **settings):
     return Run(np.asarray(points), *seconds, int(diverged.sum()))
 
 
+def timed(function):
+    """The seconds that it took, and its result."""
+    began = time.perf_counter()
+    result = function()
+    return time.perf_counter() - began, result
+
+
 def median_seconds(function, repeats=5):
     """After one run that loads any compiled code."""
     function()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return float(np.median(times))
+    return float(np.median([timed(function)[0] for _ in range(repeats)]))

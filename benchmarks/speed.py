@@ -1,56 +1,218 @@
-"""The probit log likelihood against SciPy's on one thread, and the demo's time and memory."""
+"""Our time beside a peer's, each pair in one run: python -m benchmarks.speed [SECTION ...]
 
-import resource
+MSEs are of the posterior means, in posterior variances. Ours are measured against a long importance
+sample. NUTS's is what its effective draws imply, which is steadier than one run's.
+"""
+
+import json
+import os
 import subprocess
 import sys
 import tempfile
-import time
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
-from scipy.special import log_ndtr
+import pandas as pd
+from numpyro.infer.hmc_util import consensus
 from threadpoolctl import threadpool_limits
 
-from experiments.problems import simulated_probit
+from benchmarks import rival
+from benchmarks.peers import median_seconds, timed
+from benchmarks.plain import plain_walk
+from benchmarks.reference import importance_reference
+from combine import Posterior, merge
+from combine.diagnostics import array_stats
+from combine.summary import aligned
+from experiments import combine_shards
+from experiments.problems import FLIGHTS_FORMULA, flights, simulated_probit
+from samplers import random_shards, sample_shards
+from samplers.models.formula import regression_from_formula
+from samplers.potentials import find_potential
+from subposterior import fit
+
+# Quickest first. The first that is reliable and as accurate as the peer, at every seed, is timed.
+SETTINGS = (
+    {"start": "laplace", "points": 512, "max_rounds": 1},
+    {"start": "laplace", "points": 1024, "max_rounds": 1},
+    {"start": "laplace"},
+    {},
+)
 
 
-def seconds(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+class Row(NamedTuple):
+    work: str
+    ours: float
+    theirs: float
+    target: float
+    note: str = ""
+
+    @property
+    def cells(self):
+        ratio = self.theirs / self.ours
+        times = f"{self.ours:.3g}", f"{self.theirs:.3g}", f"{ratio:.3g}", f"{self.target:.3g}"
+        return [self.work, *times, "met" if ratio >= self.target else "MISSED"]
 
 
-def likelihood(repeats=7):
-    model = simulated_probit(rng=0)
-    theta = model.approximations(None)[0].sample(2000, np.random.default_rng(0))
-    signed = model.design * (2 * model.y - 1)[:, None]
+class Probit:
+    """A table, and its model and truth under `fit`'s default prior."""
 
-    def plain():
-        return log_ndtr(theta @ signed.T).sum(1)
+    def __init__(self, name, table, formula, **split):
+        self.name, self.table, self.formula = name, table, formula
+        self.model = regression_from_formula(table, formula, "probit").model
+        self.fit = partial(fit, table, formula, family="probit", **split)
+        self.prior = {
+            "centre": self.model.prior.mean,
+            "standardiser": self.model.prior.standardiser,
+        }
+        self.mean, self.sd, _ = importance_reference(self.model, np.random.default_rng(0), 10)
 
-    def tuned():
-        return model.log_likelihood(theta)
+    def mse(self, mean):
+        return np.mean(np.square((mean - self.mean) / self.sd))
 
-    gap = np.abs(tuned() - plain()).max() / model.rows
-    with threadpool_limits(1):
-        ratios = [seconds(plain) / seconds(tuned) for _ in range(repeats)]
+    def nuts_mse(self, chains):
+        implied = np.mean(1 / array_stats().ess(np.moveaxis(chains, 2, 0), method="mean"))
+        if self.mse(chains.mean(axis=(0, 1))) > 10 * implied:
+            raise RuntimeError("NUTS did not find the same posterior.")
+        return implied
+
+
+@cache
+def liu():
+    data = simulated_probit(rng=0)
+    table = pd.DataFrame(data.design).add_prefix("x")
+    return Probit("probit", table.assign(y=data.y), f"y ~ 0 + {' + '.join(table)}", shards=10)
+
+
+@cache
+def new_york():
+    return Probit("flights", flights(), FLIGHTS_FORMULA, shard_by="month")
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, env=os.environ | environment)
+
+
+def process():
+    problem = liu()
+    with tempfile.TemporaryDirectory() as folder:
+        table, prior, out = (Path(folder, name) for name in ("table.csv", "prior.npz", "out.npy"))
+        problem.table.to_csv(table, index=False)
+        np.savez(prior, **problem.prior)
+        command = partial(
+            python, "-m", "subposterior", "fit", table, "--formula", problem.formula,
+            "--family", "probit", "--shards", 10, "--seed", 0, "--json",
+        )  # fmt: skip
+        ours, error = median_seconds(command), problem.mse(json.loads(command().stdout)["mean"])
+        for link in rival.LINKS:
+            run = partial(python, "-m", "benchmarks.rival", link, table, prior, out)
+            theirs = median_seconds(partial(run, JAX_COMPILATION_CACHE_DIR=folder), 1)
+            note = f"MSE {error:.1g} against {problem.nuts_mse(np.load(out)):.1g}"
+            yield Row(f"fit, whole process; {link} NUTS", ours, theirs, 8, note)
+
+
+def _to_equal_error(problem, draws, links, target):
+    model, repeats = problem.model, 5 if problem.model.rows < 10**5 else 2
+    defaults = median_seconds(partial(problem.fit, rng=0), repeats)
+    for link in links:
+        rows = [model.design] * rival.CORES, [model.y] * rival.CORES
+        run = rival.compiled_nuts(link, *rows, **problem.prior, draws=draws)
+        theirs, chains = timed(partial(run, 0))
+        allowed = problem.nuts_mse(chains)
+        for settings in SETTINGS:
+            posts = [problem.fit(rng=seed, **settings) for seed in range(5)]
+            worst = max(problem.mse(post.mean) if post.reliable else np.inf for post in posts)
+            if worst <= allowed:
+                break
+        ours = (
+            median_seconds(partial(problem.fit, rng=0, **settings)) if worst <= allowed else np.inf
+        )
+        note = f"MSE {worst:.1g} against {allowed:.1g} with {settings}; defaults: {defaults:.3g} s"
+        yield Row(f"{problem.name}, to the same MSE; {link} NUTS", ours, theirs, target, note)
+
+
+def warm():
+    yield from _to_equal_error(liu(), 2500, rival.LINKS, 50)
+
+
+def large():
+    yield from _to_equal_error(new_york(), 2500, ["tuned"], 100)
+
+
+def shards():
+    model = liu().model
+    partition = random_shards(model.rows, 10, 0)
+    parts = [model.shard(rows, 1 / 10) for rows in partition.values()]
+    rows, prior = ([part.design for part in parts], [part.y for part in parts]), parts[0].prior
+
+    def method2(draws):
+        return combine_shards(sample_shards(model, partition, draws=draws, rng=0), "method2", rng=0)
+
+    for link in rival.LINKS:
+        run = rival.compiled_nuts(link, *rows, prior.mean, prior.standardiser, 5000)
+        consensus(list(np.random.default_rng(0).random((10, 5000, 10))))  # compiles
+        theirs, merged = timed(lambda run=run: np.asarray(consensus(list(run(0)))))
+        needed = Posterior.from_draws(merged).ess
+        draws = next(n for n in range(5000, 50_000, 500) if method2(n).ess >= needed)
+        note = f"ESS {method2(draws).ess:.0f} from {draws} draws, against {needed:.0f} from 5000"
+        ours = median_seconds(partial(method2, draws))
+        yield Row(f"shards and Method II; {link} NUTS and consensus", ours, theirs, 20, note)
+
+
+def likelihood():
+    model = liu().model
+    points = model.approximations(None)[0].sample(2000, np.random.default_rng(0))
+    columns, out = model.design.T.copy(), np.empty((len(points), model.rows))
+    for family in ("probit", "logit"):
+        function = replace(model, potential=find_potential(family)).log_likelihood
+        with threadpool_limits(1):
+            product = median_seconds(partial(np.matmul, points, columns, out=out), 15)
+            ours = median_seconds(partial(function, points), 15)
+            fresh = median_seconds(partial(np.matmul, points, columns), 15)
+        note = f"into a new array, the product takes {fresh:.3g} s"
+        yield Row(f"{family} likelihood; matrix product", ours, product, 1 / 2, note)
+
+
+def products():
+    model = liu().model
+    draws = sample_shards(model, random_shards(model.rows, 10, 0), draws=5000, rng=0).draws
+    for method in ("kde", "semiparametric"):
+        run = partial(merge, draws, method, rng=0)
+        with patch("combine.oneshot.index_chain.walk", plain_walk):
+            theirs = median_seconds(run, 3)
+        yield Row(f"{method}; plain NumPy", median_seconds(run), theirs, 30)
+
+
+def workers():
+    for problem, repeats in [(new_york(), 2), (liu(), 5)]:
+        two, one = (median_seconds(partial(problem.fit, jobs=n, rng=0), repeats) for n in (2, 1))
+        yield Row(f"{problem.name}, two workers; one", two, one, 1.7)
+
+
+def imports():
+    theirs = median_seconds(partial(python, "-c", "import scipy.linalg"), 9)
+    for work in [("-c", "import combine"), ("-m", "subposterior", "--help")]:
+        ours = median_seconds(partial(python, *work), 9)
+        yield Row(f"{' '.join(work[1:])}; import scipy.linalg", ours, theirs, 1 / 1.5)
+
+
+SECTIONS = process, warm, shards, large, likelihood, products, workers, imports
+
+
+def main(*names):
+    by_name, rows = {section.__name__: section for section in SECTIONS}, []
+    for name in names or by_name:
+        for row in by_name[name]():
+            print(f"{row.work}: {row.theirs / row.ours:.3g}x. {row.note}", flush=True)
+            rows.append(row.cells)
     print(
-        f"Probit log likelihood, 2,000 draws x 12,000 rows: {np.median(ratios):.1f}x SciPy "
-        f"({min(ratios):.1f} to {max(ratios):.1f}); they differ by {gap:.0e} a row"
+        "", *aligned([["work; peer", "ours, s", "peer, s", "ratio", "target", ""], *rows]), sep="\n"
     )
 
 
-def demo():
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "subposterior", "demo", "--out", folder]
-        first, second = (
-            seconds(lambda: subprocess.run(command, check=True, capture_output=True))
-            for _ in range(2)
-        )
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"Demo: {first:.0f} s, then {second:.0f} s; at most {megabytes:.0f} MB")
-
-
 if __name__ == "__main__":
-    demo()  # first, while this process is small: a child's peak starts from its parent's
-    likelihood()
+    main(*sys.argv[1:])

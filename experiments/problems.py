@@ -13,6 +13,8 @@ from samplers import Regression
 if TYPE_CHECKING:
     import pandas as pd
 
+FLIGHTS_FORMULA = "I(arr_delay > 15) ~ hour + log(distance) + origin"
+
 
 def simulated_probit(
     rows: int = 12_000, p: int = 10, prior_variance: float = 0.1, rng: Seed = None

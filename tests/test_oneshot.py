@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.plain import plain_walk
 from combine import Gaussian, merge
 from combine.oneshot.index_chain import walk
 from tests.truth import ar1, assert_matches, gaussian_subsets
@@ -66,19 +67,8 @@ def test_index_chain_follows_the_published_weights(parametric):
     log_uniforms = np.log(rng.random((n, m)))
     h2 = np.arange(1, n + 1) ** (-2 / (d + 4))
 
-    def log_weight(rows, h2):
-        mean = draws[rows].mean(axis=0)
-        value = stats.norm(mean, np.sqrt(h2)).logpdf(draws[rows]).sum() + log_factors[rows].sum()
-        return value + parametric * stats.norm(0, np.sqrt((1 + h2) / m)).logpdf(mean).sum()
-
-    rows, expected = candidates[0], []
-    for i in range(n):
-        for k in range(m):
-            proposed = np.where(np.arange(m) == k, candidates[i + 1], rows)
-            if log_uniforms[i, k] < log_weight(proposed, h2[i]) - log_weight(rows, h2[i]):
-                rows = proposed
-        expected.append(draws[rows].mean(axis=0))
-    found = walk(draws, log_factors, candidates, log_uniforms, h2, parametric * m / (1 + h2))
+    inputs = draws, log_factors, candidates, log_uniforms, h2, parametric * m / (1 + h2)
+    found, expected = walk(*inputs), plain_walk(*inputs)
     np.testing.assert_allclose(found, expected, atol=1e-12)
     assert len(np.unique(found[:, 0])) > 50
 
