@@ -152,3 +152,16 @@ def test_the_toy_mixtures_truth_and_draws():
         lambda x: stats.norm.cdf(x[:, None], first.means, 0.5).mean(1),
     )
     assert fit.pvalue > 1e-3
+
+
+@pytest.mark.parametrize("family", ["probit", "logit"])
+def test_a_gradient_over_many_rows_holds_where_some_points_leave_the_table(family):
+    model, points = regression(family, 2501, np.random.default_rng(0))
+    points[::7] *= 60
+    values, gradient = model.log_density_and_gradient(points)
+    signs, eta = 2 * model.y - 1, points @ model.design.T + model.offset
+    assert 0 < np.mean((signs * eta).min(axis=1) < -40) < 0.5
+    exact, slopes = (x.reshape(eta.shape) for x in model.potential.link((signs * eta).ravel()))
+    log_prior, by_prior = model.prior.log_density_and_gradient(points)
+    np.testing.assert_allclose(values, exact.sum(axis=1) + log_prior, rtol=1e-10)
+    np.testing.assert_allclose(gradient, signs * slopes @ model.design + by_prior, 1e-7, 1e-5)

@@ -20,8 +20,9 @@ from samplers.potentials import Potential, find_potential
 from samplers.potentials.base import columns
 from samplers.potentials.moments import DataMoments
 
-# The linear predictor is made and used in tiles of this many numbers, which stay in L2 cache.
-_TILE = 65536
+# The linear predictor is made and used in tiles of this many numbers, which stay in cache. A
+# gradient reads each tile once more.
+_TILE, _GRADIENT_TILE = 2**19, 2**16
 _TILE_ROWS = 1024
 
 
@@ -187,7 +188,7 @@ class Regression(Model):
     def log_likelihood(self, points: Array) -> Array:
         """(n,) sums over the rows, up to a constant."""
         totals, p = np.zeros(len(points)), self.design.shape[1]
-        for batch, eta, _, y in self._predictors(points):
+        for batch, eta, _, y in self._predictors(points, _TILE):
             totals[batch] += self.potential.total(eta, y, points[batch, p:])
         return totals
 
@@ -196,41 +197,59 @@ class Regression(Model):
             return self.log_likelihood(points) + self.prior.log_density_and_gradient(points)[0]
 
     def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
-        p = self.design.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):
-            totals, gradient = self.prior.log_density_and_gradient(points)
-            for batch, eta, design, y in self._predictors(points):
-                values, by_scales = self.potential.total_and_slopes(eta, y, points[batch, p:])
-                totals[batch] += values
-                gradient[batch, :p] += eta @ design.T
-                gradient[batch, p:] += by_scales
+            totals, gradient = self._likelihood_and_gradient(points)
+            log_prior, prior_gradient = self.prior.log_density_and_gradient(points)
+            totals += log_prior
+            gradient += prior_gradient
         gradient[totals == -np.inf] = 0
         return totals, gradient
 
-    @cached_property
-    def _row_blocks(self) -> list[tuple[Array, Array, Array | None]]:
-        """The transposed design, the response and any offset, in contiguous blocks of rows."""
-        if not self.rows:
-            return []
-        size = -(-self.rows // -(-self.rows // _TILE_ROWS))
-        size += -size % 16  # whole SIMD vectors
-        has_offset = self.offset.any()
-        return [
-            (self.design[rows].T.copy(), self.y[rows], self.offset[rows] if has_offset else None)
-            for rows in (slice(start, start + size) for start in range(0, self.rows, size))
-        ]
+    def _likelihood_and_gradient(self, points: Array) -> tuple[Array, Array]:
+        if not (swept := getattr(self.potential, "swept", None)):
+            return self._tile_by_tile(points)
+        totals, gradient = swept(points, self._rows, self._any_offset, self.y)
+        if (rest := np.isnan(totals)).any():
+            totals[rest], gradient[rest] = self._tile_by_tile(points[rest])
+        return totals, gradient
 
-    def _predictors(self, points: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
+    def _tile_by_tile(self, points: Array) -> tuple[Array, Array]:
+        totals, gradient, p = np.zeros(len(points)), np.zeros(points.shape), self.design.shape[1]
+        for batch, eta, design, y in self._predictors(points, _GRADIENT_TILE):
+            values, by_scales = self.potential.total_and_slopes(eta, y, points[batch, p:])
+            totals[batch] += values
+            gradient[batch, :p] += eta @ design.T
+            gradient[batch, p:] += by_scales
+        return totals, gradient
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.ascontiguousarray(self.design)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.ascontiguousarray(self.design.T)
+
+    @cached_property
+    def _any_offset(self) -> Array | None:
+        return self.offset if self.offset.any() else None
+
+    def _predictors(self, points: Array, tile: int) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Each tile's points, linear predictor, design and response. Tiles share one buffer."""
+        if not (self.rows and len(points)):
+            return
         coefficients = np.ascontiguousarray(points[:, : self.design.shape[1]])
-        buffer = np.empty(_TILE)
-        for design, y, offset in self._row_blocks:
-            size = _TILE // len(y)
+        # Few points take more rows, since the interpreter's lock is needed between tiles.
+        blocks = -(-self.rows // max(tile // len(points), _TILE_ROWS))
+        width = -(-self.rows // (16 * blocks)) * 16  # whole SIMD vectors
+        size = -(-tile // width)
+        buffer = np.empty(min(size, len(points)) * width)
+        for rows in (slice(first, first + width) for first in range(0, self.rows, width)):
+            design, y = self._columns[:, rows], self.y[rows]
             for start in range(0, len(points), size):
                 batch = coefficients[start : start + size]
-                eta = np.matmul(
-                    batch, design, out=buffer[: len(batch) * len(y)].reshape(-1, len(y))
-                )
-                if offset is not None:
-                    eta += offset
+                eta = buffer[: len(batch) * len(y)].reshape(-1, len(y))
+                np.matmul(batch, design, out=eta)
+                if self._any_offset is not None:
+                    eta += self._any_offset[rows]
                 yield slice(start, start + size), eta, design, y

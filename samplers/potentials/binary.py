@@ -9,6 +9,7 @@ from abc import abstractmethod
 from functools import cache
 
 import numpy as np
+import scipy.linalg  # noqa: F401  numba multiplies with its BLAS, which thread limits must find loaded
 
 from combine.arrays import Array
 from samplers.potentials.base import Potential
@@ -18,6 +19,7 @@ from samplers.potentials.pieces import LANES, evaluate_pieces
 _REACH = 40
 _PER_UNIT = 64
 _PIECES = 2 * _REACH * _PER_UNIT
+_SWEEP_POINTS, _SWEEP_ROWS = 64, 1024
 
 
 @kernel
@@ -54,6 +56,23 @@ def _interpolate(eta: Array, y: Array, table: Array, with_slopes: bool) -> Array
     return totals
 
 
+@kernel
+def _sweep(
+    coefficients: Array, design: Array, offset: Array | None, y: Array, table: Array
+) -> tuple[Array, Array]:
+    totals, gradient = np.zeros(len(coefficients)), np.zeros(coefficients.shape)
+    for first in range(0, len(y), _SWEEP_ROWS):
+        rows = slice(first, first + _SWEEP_ROWS)
+        for start in range(0, len(coefficients), _SWEEP_POINTS):
+            batch = slice(start, start + _SWEEP_POINTS)
+            eta = coefficients[batch] @ design[rows].T
+            if offset is not None:
+                eta += offset[rows]
+            totals[batch] += _interpolate(eta, y[rows], table, True)
+            gradient[batch] += eta @ design[rows]
+    return totals, gradient
+
+
 class BinaryPotential(Potential):
     support = "0 or 1"
     binary = True
@@ -74,6 +93,15 @@ class BinaryPotential(Potential):
 
     def total_and_slopes(self, eta: Array, y: Array, scales: Array) -> tuple[Array, float]:
         return self._sum(eta, y, with_slopes=True), 0.0
+
+    def swept(
+        self, coefficients: Array, design: Array, offset: Array | None, y: Array
+    ) -> tuple[Array, Array]:
+        """Each point's total over the rows and its gradient, or NaN where the table will not do.
+
+        It is one compiled call, so samplers in other threads need not wait for the interpreter.
+        """
+        return _sweep(np.ascontiguousarray(coefficients, float), design, offset, y, self._table())
 
     def _sum(self, eta: Array, y: Array, with_slopes: bool) -> Array:
         totals = _interpolate(eta, y, self._table(), with_slopes)
