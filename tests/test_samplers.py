@@ -1,15 +1,18 @@
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import special, stats
 from threadpoolctl import threadpool_info
 
-from combine import InputError
+from combine import Gaussian, InputError
 from combine.diagnostics import array_stats, rank_diagnostics
 from experiments import combine_shards
 from experiments.problems import simulated_probit
 from samplers import CustomModel, Regression, random_shards, sample_shards, shards_by
+from samplers.mcmc.hmc import State, Tuning, run_hmc
+from samplers.models.base import Unbounded
 from samplers.shards.parallel import ParallelChannel
 from tests.truth import assert_matches, grid_moments
 
@@ -166,3 +169,24 @@ def test_chains_that_never_move_have_a_huge_rhat(stuck):
     chains = np.random.default_rng(0).standard_normal((4, 100, 2))
     chains[..., 1] = stuck
     assert rank_diagnostics(chains)[0][1] > 1e6
+
+
+@pytest.mark.parametrize("family", ["probit", "logit"])
+@pytest.mark.parametrize(("step", "widening"), [(1.6, 1), (0.4, 1), (0.8, 8), (1.6, 60)])
+def test_compiled_transitions_equal_the_plain_ones(family, step, widening):
+    rng = np.random.default_rng(0)
+    design, offset = rng.normal(size=(1100, 4)), rng.normal(size=1100) if step < 1 else None
+    model = Regression.of(design, rng.normal(size=1100) < design[:, 0], family, offset=offset)
+    (mode,), targets = model.approximations(rng), (Unbounded(model), Unbounded(model))
+    tuning = Tuning(Gaussian(mode.mean, widening * mode.root), step)  # a wide frame diverges
+    start = State(points := mode.sample(8, rng), *model.log_density_and_gradient(points))
+    hidden = SimpleNamespace(log_density_and_gradient=targets[1].log_density_and_gradient)
+    compiled, plain = (
+        run_hmc(target, start, tuning, 15, 2, np.random.default_rng(1))
+        for target in (targets[0], hidden)
+    )
+    np.testing.assert_allclose(compiled[0].log_density, plain[0].log_density, rtol=1e-10)
+    np.testing.assert_allclose(compiled[1:3], plain[1:3], rtol=1e-6, atol=1e-7)
+    assert compiled[3] == plain[3]
+    assert targets[0].evaluations == targets[1].evaluations
+    assert plain[3] > 0 if widening > 1 else len(np.unique(plain[1][..., 0])) > 100

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from combine.summary import printable
 from experiments.plots import style_of
@@ -88,8 +89,7 @@ def measures_figure(
                     series(panel, rows[last], rows, measure, label)
             at = "".join(f"; {a} {v}" for a, v in zip(varying, values, strict=False))
             panel.set_title(TITLES[measure] + at, fontsize=10, parse_math=False)
-            if not part[measure].max() > 10 * part[measure].min():  # too few log ticks to read
-                panel.set(**{"xscale" if names else "yscale": "linear"})
+            _readable_scale(panel, "x" if names else "y", part[measure])
             if names:
                 panel.grid(axis="y", color="0.92")
                 panel.tick_params(axis="x", which="minor", labelbottom=False)
@@ -103,6 +103,16 @@ def measures_figure(
     legend(figure, labels if varying else [])
     figure.suptitle(f"{printable(title)}: {trials_in(table)}", parse_math=False)
     return figure
+
+
+def _readable_scale(panel: Any, axis: str, values: pd.Series) -> None:
+    """Powers of ten alone would mark a narrow range too seldom."""
+    if not values.max() > 10 * values.min():
+        panel.set(**{f"{axis}scale": "linear"})
+    elif values.max() < 100 * values.min():
+        getattr(panel, f"{axis}axis").set(
+            major_locator=LogLocator(subs=(1, 3)), major_formatter=StrMethodFormatter("{x:g}")
+        )
 
 
 def trials_in(table: pd.DataFrame) -> str:

@@ -7,14 +7,18 @@ draw independent of the last, so a nearly Gaussian shard costs one or two gradie
 other shard, warm-up refits the frame to the chains and shortens the steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from combine.arrays import Array
 from combine.gaussian import Gaussian, scatter_root
 from samplers.mcmc.chains import Chains, starting_points
 from samplers.models.base import Target, Unbounded
+from samplers.models.regression import Regression
 
 _QUARTER_TURN = np.pi / 2
 _MOST_STEPS = 64
@@ -43,15 +47,24 @@ class Tuning:
         return min(int(np.ceil(_QUARTER_TURN / self.step_size - 0.05)), _MOST_STEPS)
 
 
-def transition(
-    target: Target, state: State, tuning: Tuning, rng: np.random.Generator
-) -> tuple[State, Array]:
+class Noise(NamedTuple):
+    """The randomness of one transition, for each chain."""
+
+    momentum: Array
+    angle: Array
+    threshold: Array
+
+    @classmethod
+    def draw(cls, state: State, tuning: Tuning, rng: np.random.Generator) -> "Noise":
+        count, step = len(state.position), min(tuning.step_size, _QUARTER_TURN / tuning.steps)
+        momentum = rng.standard_normal(state.position.shape)
+        return cls(momentum, step * rng.uniform(0.85, 1.15, count), rng.standard_exponential(count))
+
+
+def transition(target: Target, state: State, tuning: Tuning, noise: Noise) -> tuple[State, Array]:
     """One trajectory for each chain. Returns the new state and the energy errors."""
-    frame = tuning.frame
+    frame, momentum, angle = tuning.frame, noise.momentum.copy(), noise.angle[:, None]
     z = frame.whiten(state.position)
-    momentum = rng.standard_normal(z.shape)
-    step = min(tuning.step_size, _QUARTER_TURN / tuning.steps)
-    angle = step * rng.uniform(0.85, 1.15, (len(z), 1))
     cos, sin = np.cos(angle), np.sin(angle)
     start = np.square(momentum).sum(axis=1) / 2 - state.log_density
     error, lost = np.zeros(len(z)), np.zeros(len(z), dtype=bool)
@@ -68,7 +81,7 @@ def transition(
             error = np.square(momentum).sum(axis=1) / 2 - log_density - start
             lost |= ~(error < _DIVERGENT_ENERGY)
     error[lost] = np.inf
-    accept = error < rng.standard_exponential(len(z))
+    accept = error < noise.threshold
     return State(
         np.where(accept[:, None], position, state.position),
         np.where(accept, log_density, state.log_density),
@@ -116,13 +129,51 @@ def run_hmc(
     rng: np.random.Generator,
 ) -> tuple[State, Array, Array, int]:
     """The last state, (chains, length, d) draws and their gradients, and the divergences."""
-    count, d = state.position.shape
-    (kept, gradients), divergences = np.empty((2, count, length, d)), 0
-    for i in range(length * thinning):
-        state, error = transition(target, state, tuning, rng)
+    noises = [Noise.draw(state, tuning, rng) for _ in range(length * thinning)]
+    visited, divergences = np.empty((2, len(noises), *state.position.shape)), 0
+    run_ahead, i = _compiled(target, tuning, noises, visited), 0
+    while True:
+        state, i = run_ahead(state, i)
+        if i == len(noises):
+            break
+        state, error = transition(target, state, tuning, noises[i])
         divergences += int(np.isinf(error).sum())
-        kept[:, i // thinning], gradients[:, i // thinning] = state.position, state.gradient
+        visited[:, i] = state.position, state.gradient
+        i += 1
+    kept, gradients = visited[:, thinning - 1 :: thinning].swapaxes(1, 2).copy()
     return state, kept, gradients, divergences
+
+
+def _compiled(
+    target: Target, tuning: Tuning, noises: list[Noise], visited: Array
+) -> Callable[[State, int], tuple[State, int]]:
+    """A function that takes as many of the transitions as compiled code can, perhaps none."""
+    if not (
+        isinstance(target, Unbounded)
+        and isinstance(model := target.model, Regression)
+        and model.swept
+    ):
+        return lambda state, first: (state, first)
+    from samplers.mcmc.binary_hmc import transitions
+
+    def copies(*arrays: ArrayLike) -> tuple[Array, ...]:
+        return tuple(np.array(each, float, order="C") for each in arrays)
+
+    frame, prior = tuning.frame, model.prior
+    fixed = (
+        model.swept,
+        copies(prior.mean, prior.standardiser, prior.standardiser.T),
+        copies(frame.mean, frame.root, frame.root.T, frame.inverse_root.T),
+        copies(*zip(*noises, strict=True)),
+    )
+
+    def run_ahead(state: State, first: int) -> tuple[State, int]:
+        parts = copies(state.position, state.log_density, state.gradient)
+        last = transitions(*fixed, tuning.steps, parts, tuple(visited), first, _DIVERGENT_ENERGY)
+        target.evaluations += (last - first) * tuning.steps * len(state.position)
+        return State(*parts), last
+
+    return run_ahead
 
 
 def warm_up(
@@ -155,7 +206,7 @@ def _adapt(
     """Tune the step size, using that rejections go as its square. Also returns the points seen."""
     visited = []
     for i in range(iterations):
-        state, error = transition(target, state, tuning, rng)
+        state, error = transition(target, state, tuning, Noise.draw(state, tuning, rng))
         # At equilibrium this averages to the share of rejections, with less noise than a count.
         rejected = np.tanh(np.abs(error) / 2).mean()
         change = np.clip((1 - rejected / rejections) / 2, -2, 0.5) / (1 + i / 3) ** 0.6

@@ -206,9 +206,11 @@ class Regression(Model):
         return totals, gradient
 
     def _likelihood_and_gradient(self, points: Array) -> tuple[Array, Array]:
-        if not (swept := getattr(self.potential, "swept", None)):
+        if not self.swept:
             return self._tile_by_tile(points)
-        totals, gradient = swept(points, self._rows, self._any_offset, self.y)
+        from samplers.potentials.binary import sweep
+
+        totals, gradient = sweep(np.require(points, float, ["C", "W"]), *self.swept)
         if (rest := np.isnan(totals)).any():
             totals[rest], gradient[rest] = self._tile_by_tile(points[rest])
         return totals, gradient
@@ -223,16 +225,19 @@ class Regression(Model):
         return totals, gradient
 
     @cached_property
-    def _rows(self) -> Array:
-        return np.ascontiguousarray(self.design)
+    def swept(self) -> tuple[Array, Array, Array, Array] | None:
+        """For a link with a table, the arguments of `binary.sweep` after the coefficients."""
+        if not (pieces := getattr(self.potential, "pieces", None)):
+            return None
+        return np.require(self.design, float, ["C", "W"]), self._any_offset, self.y, pieces()
 
     @cached_property
     def _columns(self) -> Array:
         return np.ascontiguousarray(self.design.T)
 
     @cached_property
-    def _any_offset(self) -> Array | None:
-        return self.offset if self.offset.any() else None
+    def _any_offset(self) -> Array:
+        return np.array(self.offset if self.offset.any() else [], float)
 
     def _predictors(self, points: Array, tile: int) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Each tile's points, linear predictor, design and response. Tiles share one buffer."""
@@ -250,6 +255,6 @@ class Regression(Model):
                 batch = coefficients[start : start + size]
                 eta = buffer[: len(batch) * len(y)].reshape(-1, len(y))
                 np.matmul(batch, design, out=eta)
-                if self._any_offset is not None:
+                if len(self._any_offset):
                     eta += self._any_offset[rows]
                 yield slice(start, start + size), eta, design, y

@@ -26,17 +26,17 @@ _SWEEP_POINTS, _SWEEP_ROWS = 64, 1024
 def _interpolate(eta: Array, y: Array, table: Array, with_slopes: bool) -> Array:
     """Each point's total; or NaN, with its eta untouched, where the table will not do."""
     totals, padded = np.empty(len(eta)), len(y) + -len(y) % LANES
-    starts, alongs, slopes = np.zeros(padded, np.uint32), np.zeros(padded), np.empty(padded)
-    stretches = (2 * y - 1) * _PER_UNIT
+    starts, alongs, slopes = np.empty(padded, np.uint32), np.empty(padded), np.empty(padded)
     for i in range(len(eta)):
         row, outside = eta[i], False
         for j in range(len(y)):  # apart from the look-ups, so that it vectorises
-            place = stretches[j] * row[j] + _REACH * _PER_UNIT
+            place = (2 * y[j] - 1) * row[j] * _PER_UNIT + _REACH * _PER_UNIT
             outside |= not place > 0
             place = min(place, _PIECES - 1.0) if place > 0 else 0.0
             piece = np.int32(place)
             starts[j], alongs[j] = 4 * piece, place - piece
-        alongs[len(y) :] = 0.0
+        for j in range(len(y), padded):
+            starts[j], alongs[j] = 0, 0.0
         if with_slopes:
             for j in range(0, padded, LANES):
                 evaluate_pieces(table, starts, alongs, slopes, j)
@@ -52,24 +52,35 @@ def _interpolate(eta: Array, y: Array, table: Array, with_slopes: bool) -> Array
         totals[i] = total
         if with_slopes:
             for j in range(len(y)):
-                row[j] = slopes[j] * stretches[j]
+                row[j] = slopes[j] * (2 * y[j] - 1) * _PER_UNIT
     return totals
 
 
 @kernel
-def _sweep(
-    coefficients: Array, design: Array, offset: Array | None, y: Array, table: Array
+def sweep(
+    coefficients: Array, design: Array, offset: Array, y: Array, table: Array
 ) -> tuple[Array, Array]:
-    totals, gradient = np.zeros(len(coefficients)), np.zeros(coefficients.shape)
+    """Each point's total over the rows and its gradient, or NaN where the table will not do.
+
+    It is one compiled call, so samplers in other threads need not wait for the interpreter. An
+    empty `offset` is none. Loops compile much sooner than array expressions.
+    """
+    n, d = coefficients.shape
+    totals, gradient = np.zeros(n), np.zeros((n, d))
     for first in range(0, len(y), _SWEEP_ROWS):
-        rows = slice(first, first + _SWEEP_ROWS)
-        for start in range(0, len(coefficients), _SWEEP_POINTS):
-            batch = slice(start, start + _SWEEP_POINTS)
-            eta = coefficients[batch] @ design[rows].T
-            if offset is not None:
-                eta += offset[rows]
-            totals[batch] += _interpolate(eta, y[rows], table, True)
-            gradient[batch] += eta @ design[rows]
+        last = first + _SWEEP_ROWS
+        rows, shifts = design[first:last], offset[first:last]
+        for start in range(0, n, _SWEEP_POINTS):
+            eta = np.dot(coefficients[start : start + _SWEEP_POINTS], rows.T)
+            for i in range(len(eta)):
+                for j in range(len(shifts)):
+                    eta[i, j] += shifts[j]
+            values = _interpolate(eta, y[first:last], table, np.bool_(True))
+            slopes = np.dot(eta, rows)
+            for i in range(len(eta)):
+                totals[start + i] += values[i]
+                for j in range(d):
+                    gradient[start + i, j] += slopes[i, j]
     return totals, gradient
 
 
@@ -94,17 +105,8 @@ class BinaryPotential(Potential):
     def total_and_slopes(self, eta: Array, y: Array, scales: Array) -> tuple[Array, float]:
         return self._sum(eta, y, with_slopes=True), 0.0
 
-    def swept(
-        self, coefficients: Array, design: Array, offset: Array | None, y: Array
-    ) -> tuple[Array, Array]:
-        """Each point's total over the rows and its gradient, or NaN where the table will not do.
-
-        It is one compiled call, so samplers in other threads need not wait for the interpreter.
-        """
-        return _sweep(np.ascontiguousarray(coefficients, float), design, offset, y, self._table())
-
     def _sum(self, eta: Array, y: Array, with_slopes: bool) -> Array:
-        totals = _interpolate(eta, y, self._table(), with_slopes)
+        totals = _interpolate(eta, y, self.pieces(), with_slopes)
         if (rest := np.isnan(totals)).any():
             signs = 2 * y - 1
             values, slopes = self.link((signs * eta[rest]).ravel())
@@ -115,7 +117,7 @@ class BinaryPotential(Potential):
 
     @classmethod
     @cache
-    def _table(cls) -> Array:
+    def pieces(cls) -> Array:
         """Four coefficients for each piece, from interpolation at its Chebyshev points."""
         nodes = (1 + np.polynomial.chebyshev.chebpts1(4)) / 2
         x = (np.arange(_PIECES) + nodes[:, None]) / _PER_UNIT - _REACH
