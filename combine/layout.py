@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from combine.arrays import Array
-from combine.diagnostics import autocorrelation_time, weight_ess
+from combine.diagnostics import weight_ess
+from combine.mixing import autocorrelation_time
 
 
 def _deviations(values: Array, weights: Array) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from combine.diagnostics import DIVERGENCE_LIMIT, SPLIT_RHAT_LIMIT, split_rhat
 from combine.draws import Draws
 from combine.gaussian import Gaussian
 from combine.matching import Matched
+from combine.mixing import DIVERGENCE_LIMIT, SPLIT_RHAT_LIMIT, split_rhat
 from combine.names import how_to_exclude, listed, variable_of
 
 _MOST_DRAWS = 1000

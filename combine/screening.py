@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from combine.diagnostics import autocorrelation_time
+from combine.mixing import autocorrelation_time
 from combine.names import listed
 from combine.posterior import Posterior
 from combine.subsets import Subsets

@@ -7,7 +7,8 @@ from scipy import stats
 
 import combine
 from combine import InputError, Posterior
-from combine.diagnostics import array_stats, autocorrelation_time, normalise, pareto_smooth
+from combine.diagnostics import array_stats, normalise, pareto_smooth
+from combine.mixing import autocorrelation_time
 from tests.truth import ar1, gaussian_subsets
 
 

@@ -4,10 +4,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import special, stats
+from scipy.signal import lfilter
 from threadpoolctl import threadpool_info
 
 from combine import Gaussian, InputError
-from combine.diagnostics import array_stats, rank_diagnostics
+from combine.diagnostics import array_stats
+from combine.mixing import rank_diagnostics
 from experiments import combine_shards
 from experiments.problems import simulated_probit
 from samplers import CustomModel, Regression, random_shards, sample_shards, shards_by
@@ -153,11 +155,12 @@ def test_workers_use_one_blas_thread_and_read_a_shard_once():
         assert len(copies) == len({(k, process) for k, process, _ in copies})
 
 
-@pytest.mark.parametrize("shape", [(2, 4, 1), (4, 101, 3), (16, 125, 5)])
+@pytest.mark.parametrize("shape", [(2, 4, 1), (2, 14, 40), (4, 101, 9), (16, 125, 5)])
 @pytest.mark.parametrize("digits", [0, 12])
-def test_rank_diagnostics_equal_those_of_arviz(shape, digits):
+@pytest.mark.parametrize("memory", [-0.7, 0, 0.8, 1])
+def test_rank_diagnostics_equal_those_of_arviz(shape, digits, memory):
     rng = np.random.default_rng(0)
-    chains = (3 * rng.standard_t(3, shape).cumsum(axis=1)).round(digits)  # with and without ties
+    chains = lfilter([3], [1, -memory], rng.standard_t(3, shape), axis=1).round(digits)  # for ties
     rhat, ess = rank_diagnostics(chains)
     by_parameter = np.moveaxis(chains, 2, 0)
     np.testing.assert_allclose(rhat, array_stats().rhat(by_parameter), rtol=1e-10)

@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from combine.arrays import Array
-from combine.diagnostics import autocorrelation_time, weight_ess
+from combine.diagnostics import weight_ess
 from combine.errors import InputError
 from combine.gaussian import Gaussian
 from combine.limits import require_room
+from combine.mixing import autocorrelation_time
 from combine.oneshot.consensus import consensus_points, with_subset_noise
 from combine.posterior import Posterior, sparseness
 from combine.subsets import Subsets

@@ -3,7 +3,7 @@
 import numpy as np
 
 from combine.arrays import Array
-from combine.gaussian import Gaussian
+from combine.gaussian import Gaussian, scatter_root
 from samplers.models.base import ImproperPosterior
 from samplers.models.priors import RegressionPrior
 from samplers.potentials.base import Potential, ScalePeak
@@ -62,10 +62,12 @@ def _newton(
         potential.total_and_slopes(slopes, y, scales[None])
         roots = np.sqrt(np.maximum(potential.curvature(eta, y, scales), 1e-12 * np.abs(slopes[0])))
         pulls = np.divide(slopes[0], roots, out=np.zeros(len(y)), where=roots > 0)
-        return Gaussian.least_squares(
-            np.vstack([roots[:, None] * design, prior.standardiser]),
-            np.concatenate([roots * (eta - offset) + pulls, prior.standardiser @ prior.mean]),
-        )
+        system = np.empty((len(y) + len(prior.mean), len(prior.mean) + 1))
+        np.multiply(roots[:, None], design, out=system[: len(y), :-1])
+        system[: len(y), -1] = roots * (eta - offset) + pulls
+        system[len(y) :] = np.c_[prior.standardiser, prior.standardiser @ prior.mean]
+        reduced = scatter_root(system).T if len(y) else system
+        return Gaussian.least_squares(reduced[:, :-1], reduced[:, -1])
 
     model = quadratic_model(potential.rough_predictor(y))
     beta = max(model.mean, prior.mean, key=height)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.arrays import Array
-from combine.diagnostics import rank_diagnostics
 from combine.gaussian import Gaussian
+from combine.mixing import rank_diagnostics
 from samplers.models.base import Target
 
 

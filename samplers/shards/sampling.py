@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from combine.arrays import Array, Seed, generator
-from combine.diagnostics import DIVERGENCE_LIMIT, LEAST_ESS
+from combine.diagnostics import LEAST_ESS
 from combine.messages import Progress
 from combine.methods import Method
+from combine.mixing import DIVERGENCE_LIMIT
 from combine.posterior import Posterior
 from combine.reports import ShardReport
 from samplers.mcmc.chains import Chains
