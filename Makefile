@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench results clean
 
 demo: $(VENV)/.data
 	$(BIN)/subposterior demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scaling
+
+# Everything else in docs/results.md and docs/performance.md.
+results: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.consensus
 	$(BIN)/python -m benchmarks.probit
 	$(BIN)/python -m benchmarks.toy_mixture
