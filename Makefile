@@ -26,12 +26,10 @@ results: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.toy_mixture
 	$(BIN)/python -m benchmarks.reliability
 	$(BIN)/python -m benchmarks.reuse
-	$(BIN)/python -m benchmarks.hierarchical
 	$(BIN)/python -m benchmarks.shard_files
 	$(BIN)/python -m benchmarks.potentials
 	$(BIN)/python -m benchmarks.factorised
 	$(BIN)/python -m benchmarks.mixed_speed $(DATA)
-	$(if $(DATA),$(BIN)/python -m benchmarks.mixed_accuracy $(DATA))
 	$(if $(DATA),$(BIN)/python -m benchmarks.covertype $(DATA)/covtype_first12000.csv.gz)
 	$(if $(DATA),$(BIN)/python -m benchmarks.glm_ep $(DATA))
 

@@ -67,20 +67,9 @@ def merge(
         InputError: naming the subset, row or column at fault, and the remedy.
         Waiting: the exchange needs replies. Call again once they are there.
     """
-    if exchange is not None and log_densities is not None:
-        raise InputError("Give either `log_densities` or an `exchange`, not both.")
-    row = find_method(method, log_densities is not None or exchange is not None, target)
-    if row.needs == "inference":
-        raise InputError(
-            f"{row.name} has each subset sample again, so draws are not enough. Use it through "
-            "`fit`, or give combine.propagate a function that samples each subset."
-        )
-    if row.needs == "the whole model":
-        raise InputError(f"{row.name} works on a model and its data, not on draws. Use `fit`.")
+    row = _method(method, log_densities is not None, exchange is not None, target)
     row.check_options(options)
     row.check_target(target, has_prior=prior is not None)
-    if exchange is not None and row.needs == "draws" and isinstance(method, str):
-        raise InputError(f"{row.name} needs only draws. Leave out the exchange, or use refine.")
     sources = as_subset_list(draws)
     if row.whole_data and len(sources) > 1:
         raise InputError(
@@ -141,6 +130,24 @@ def merge(
     if row.draws_only_seed:
         return result.noting(cautions=faults + cautions)
     return result.noting(failures=faults, cautions=cautions)
+
+
+def _method(
+    method: str | Method | Combiner | None, has_densities: bool, has_exchange: bool, target: str
+) -> Method:
+    if has_exchange and has_densities:
+        raise InputError("Give either `log_densities` or an `exchange`, not both.")
+    row = find_method(method, has_densities or has_exchange, target)
+    if row.needs == "inference":
+        raise InputError(
+            f"{row.name} has each subset sample again, so draws are not enough. Use it through "
+            "`fit`, or give combine.propagate a function that samples each subset."
+        )
+    if row.needs == "the whole model":
+        raise InputError(f"{row.name} works on a model and its data, not on draws. Use `fit`.")
+    if has_exchange and row.needs == "draws" and isinstance(method, str):
+        raise InputError(f"{row.name} needs only draws. Leave out the exchange, or use refine.")
+    return row
 
 
 def _cross_checked(result: Posterior, subsets: Subsets, heights: Sequence[Array]) -> Posterior:

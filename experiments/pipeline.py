@@ -14,7 +14,7 @@ from combine.iterative.running import run_iterative
 from combine.methods import Combiner, find_method
 from combine.weighted.refine.unsampled import refine_from
 from samplers import SampledShards
-from samplers.models.base import Model, Unbounded
+from samplers.models.base import Unbounded
 from samplers.models.hierarchical import Groups, HierarchicalModel
 from samplers.models.mixed import MixedRegression
 from samplers.models.random_terms import has_random_term
@@ -28,14 +28,6 @@ def default_method(model: object) -> str:
     if isinstance(model, MixedRegression) or has_random_term(model):
         return "mixed-corrected"
     return "ep" if isinstance(model, HierarchicalModel | Groups) else "refine"
-
-
-def method_for(
-    model: Model, method: str | Method | Combiner | None, target: str = "fractional"
-) -> Method:
-    row = find_method(method or default_method(model), True, target)
-    model.require_suited(row)
-    return row
 
 
 def combine_shards(
@@ -52,7 +44,11 @@ def combine_shards(
     """
     from threadpoolctl import threadpool_limits
 
-    row, rng = method_for(shards.model, method, shards.target), generator(rng)
+    row, rng = (
+        find_method(method or default_method(shards.model), True, shards.target),
+        generator(rng),
+    )
+    shards.model.require_suited(row)
     if require_count("joint_draws", joint_draws, least=0) and shards.model.has_density:
         raise InputError("Only a hierarchical model has local parameters. Leave out `joint_draws`.")
     with threadpool_limits(1):  # the centre's matrices are small, and the shards need the cores

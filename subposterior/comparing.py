@@ -1,7 +1,6 @@
 """`compare`: several methods on the same shards of the user's data, against the full posterior."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -69,13 +68,13 @@ def compare(
     """
     from experiments.harness.report import Comparison
 
-    if shards is not None and shard_by is not None:
-        raise InputError("Give either a number of shards or a column to shard by, not both.")
     if shard_files(table, Backend()):
         raise InputError("The truth needs all the rows in one place. Give them as one table.")
     given = table if isinstance(table, LinearModel) else model
     request = Request.of(given, formula=formula, family=family, **model_options)
-    whole, rows, notes, _ = whole_model(table, replace(request, shard_by=shard_by))
+    request = request.split(shards, shard_by)
+    shards, shard_by = request.shards, request.shard_by
+    whole, rows, notes, _ = whole_model(table, request)
     methods = _USUAL[default_method(whole)] if methods is None else methods
     for entry in entries(methods):
         whole.require_suited(entry.method)

@@ -81,8 +81,6 @@ def fit(
     """
     row = find_method(method or default_method(model or formula), True)
     row.check_options(options)
-    if shards is not None and shard_by is not None:
-        raise InputError("Give either a number of shards or a column to shard by, not both.")
     if isinstance(model, LinearModel) or (isinstance(table, LinearModel) and model is not None):
         raise InputError("A LinearModel holds its own rows. Give it alone: fit(model, ...).")
     request = Request.of(
@@ -90,9 +88,9 @@ def fit(
         offset=offset, trials=trials, prior_sd=prior_sd, covariance_scale=covariance_scale,
         covariance_df=covariance_df, encoding=encoding, decimal=decimal,
     )  # fmt: skip
-    shards, shard_by = (None, shards) if isinstance(shards, str) else (shards, shard_by)
-    sampling = {"draws": draws, "sampler": sampler}
-    request = replace(request, shards=shards, shard_by=shard_by, sampling=sampling)
+    request = replace(
+        request.split(shards, shard_by), sampling={"draws": draws, "sampler": sampler}
+    )
     split_rng, rng = generator(0 if rng is None and options.get("checkpoint") else rng).spawn(2)
     with connected(scheduler) as client, progress_bars(progress) as report:
         placed, notes = make_shards(table, request, row, Backend(jobs, client, report), split_rng)

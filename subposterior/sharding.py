@@ -13,9 +13,8 @@ from combine import InputError, Method
 from combine.errors import unknown
 from combine.names import in_natural_order
 from samplers import CustomModel, HierarchicalModel, LinearModel, random_shards, shards_by
-from samplers.models.base import Model
+from samplers.models.base import Grouped, Model
 from samplers.models.hierarchical import Groups
-from samplers.models.mixed import MixedRegression
 from samplers.models.random_terms import label_columns
 from samplers.shards.partition import Partition, random_groups, unsplit
 from samplers.shards.placing import Backend, Shards, checked_sampling, place_shards
@@ -58,6 +57,13 @@ class Request:
             else label_columns(formula["formula"])
         )
         return cls(model=model, formula=formula, reading={**reading, "labels": labels})
+
+    def split(self, shards: int | Sequence[int] | str | None, shard_by: str | None) -> "Request":
+        if shards is not None and shard_by is not None:
+            raise InputError("Give either a number of shards or a column to shard by, not both.")
+        if isinstance(shards, str):
+            return replace(self, shard_by=shards)
+        return replace(self, shards=shards, shard_by=shard_by)
 
     def __post_init__(self) -> None:
         if self.model is None and None in (self.formula["formula"], self.formula["family"]):
@@ -140,7 +146,7 @@ def at_random(
     """A hierarchical or mixed model is dealt out by groups."""
     least_rows = _ROWS_PER_EP_SHARD if row.name == "mixed-ep" else _ROWS_PER_SHARD
     usual = min(max(model.rows // least_rows, 1), _MOST_DEFAULT_SHARDS)
-    if not isinstance(model, Groups | MixedRegression):
+    if not isinstance(model, Grouped):
         return random_shards(model.rows, usual if shards is None else shards, rng)
     usual = _DEFAULT_GROUP_SHARDS if isinstance(model, Groups) else max(usual - usual % 2, 1)
     count: Any = min(len(model.spans), usual) if shards is None else shards

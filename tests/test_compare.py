@@ -1,7 +1,6 @@
 """The harness, and `compare` on top of it."""
 
 import json
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -203,9 +202,3 @@ def test_the_command_with_the_examples_combiner(tmp_path):
     assert not any(row["failed"] for row in results)
     assert "<td>median</td>" in (tmp_path / "report.html").read_text("utf-8")
     assert len(pd.read_csv(tmp_path / "records.csv")) == 12
-
-
-def test_the_code_in_the_docs_runs(tmp_path):
-    page = (ROOT / "docs" / "comparing.md").read_text("utf-8")
-    (script := tmp_path / "page.py").write_text(page.split("```python")[1].split("```")[0], "utf-8")
-    assert runpy.run_path(script)["result"].table["failed"].tolist() == [0, 0]

@@ -5,34 +5,53 @@ import inspect
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+import samplers
 from combine import METHODS
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["combine", "samplers", "experiments", "subposterior"]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/fitting.md",
-        "docs/methods.md",
-        "docs/draws.md",
-        "docs/iterative.md",
-        "docs/hierarchical.md",
-        "docs/glm-ep.md",
-        "docs/mixed.md",
-    ],
-)
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
 def test_code_in_the_docs_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
     namespace = {"__name__": "__main__"}
-    exec("\n".join(blocks), namespace)
-    assert namespace["post"].reliable
+    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.S)), namespace)
+    if "post" in namespace:
+        assert namespace["post"].reliable
+    else:
+        assert not namespace["result"].table["failed"].any()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_in_the_docs_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (ROOT / page).parent / file if file else ROOT / page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("package", [*LAYERS, "samplers.potentials"])
+def test_the_api_page_has_every_public_name(package):
+    section = PAGES["docs/api.md"].split(f"\n## {package}\n")[1].split("\n## ")[0]
+    assert set(import_module(package).__all__) <= set(re.findall(r"`(\w+)", section))
+
+
+def test_glm_ep_has_the_same_defaults_as_a_method_and_as_a_function():
+    as_method = METHODS["glm-ep"].function.__kwdefaults__
+    assert {**as_method, "start": None} == {**samplers.glm_ep.__kwdefaults__, "check": True}
 
 
 def test_the_docs_list_the_method_table():

@@ -8,9 +8,7 @@ import numpy as np
 
 from experiments.harness.trial import ShardedProblem
 from experiments.harness.truth import Truth
-from samplers.models.base import Model
-from samplers.models.hierarchical import Groups
-from samplers.models.mixed import MixedRegression
+from samplers.models.base import Grouped, Model
 from samplers.shards.partition import Partition, random_groups, random_shards
 
 
@@ -28,7 +26,7 @@ class Dealer:
         model, count = self.model, point.get("shards", self.shards)
         partition = self.fixed or (
             random_groups(model.spans, count, rng)
-            if isinstance(model, Groups | MixedRegression)
+            if isinstance(model, Grouped)
             else random_shards(model.rows, count, rng)
         )
         draws = point.get("draws", self.draws)

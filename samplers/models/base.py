@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import ClassVar, NoReturn, Protocol
 
 import numpy as np
 
@@ -124,6 +124,33 @@ class Model(ABC):
     @property
     def prior_description(self) -> str:
         return ""
+
+
+class Grouped(Model):
+    """Its rows come in groups with parameters of their own, so only whole groups make a shard."""
+
+    has_density = False
+
+    @property
+    @abstractmethod
+    def spans(self) -> np.ndarray:
+        """(groups, 2): where each one's rows start and stop."""
+
+    @property
+    def has_gradient(self) -> bool:
+        return False
+
+    @abstractmethod
+    def require_density(self) -> NoReturn: ...
+
+    def log_density(self, points: Array) -> NoReturn:
+        self.require_density()
+
+    def log_density_and_gradient(self, points: Array) -> NoReturn:
+        self.require_density()
+
+    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
+        return []
 
 
 class Target(Protocol):

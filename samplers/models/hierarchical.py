@@ -16,7 +16,7 @@ from combine.errors import InputError
 from combine.gaussian import Gaussian
 from combine.names import checked_names
 from combine.transforms import Limits
-from samplers.models.base import Model
+from samplers.models.base import Grouped, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class HierarchicalModel:
 
 
 @dataclass(frozen=True, eq=False)
-class Groups(Model):
+class Groups(Grouped):
     """Some whole groups. Rows are sorted by group; `table` has them as they were given."""
 
     spec: HierarchicalModel
@@ -93,8 +93,6 @@ class Groups(Model):
     notes: tuple[str, ...] = ()
     prior_share: float = 1.0
     copies: int = 1
-
-    has_density = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -109,10 +107,6 @@ class Groups(Model):
         return len(self.data)
 
     @property
-    def has_gradient(self) -> bool:
-        return False
-
-    @property
     def compiled(self) -> bool:
         return hasattr(self.spec.log_density, "py_func")
 
@@ -122,7 +116,6 @@ class Groups(Model):
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """(groups, 2): where each one's rows start and stop."""
         starts = np.flatnonzero(np.r_[True, self.groups[1:] != self.groups[:-1]])
         return np.tile(np.column_stack([starts, [*starts[1:], self.rows]]), (self.copies, 1))
 
@@ -145,15 +138,6 @@ class Groups(Model):
             "A hierarchical model has no density in its shared parameters alone. Use ep, sms, "
             "snep or a draws-only method."
         )
-
-    def log_density(self, points: Array) -> NoReturn:
-        self.require_density()
-
-    def log_density_and_gradient(self, points: Array) -> NoReturn:
-        self.require_density()
-
-    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
-        return []
 
     def at(self, shared: Array, local: Array, span: np.ndarray) -> tuple[float, Array]:
         """One group's log density, and its gradient in (shared, local)."""

@@ -10,17 +10,16 @@ import numpy as np
 from combine.arrays import Array
 from combine.effects import covariance_names
 from combine.errors import InputError
-from combine.gaussian import Gaussian
 from combine.methods import Method
 from combine.transforms import Limits
-from samplers.models.base import Model
+from samplers.models.base import Grouped
 from samplers.models.covariance import InverseWishart
 from samplers.models.regression import Regression
 from samplers.potentials import Potential
 
 
 @dataclass(frozen=True, eq=False)
-class MixedRegression(Model):
+class MixedRegression(Grouped):
     """`fixed`, with slopes_i . u added to row i's predictor, and u ~ N(0, Sigma) for each group.
 
     Attributes:
@@ -36,8 +35,6 @@ class MixedRegression(Model):
     effect_names: tuple[str, ...]
     covariance_prior: InverseWishart
 
-    has_density = False
-
     @property
     def names(self) -> tuple[str, ...]:
         return self.fixed.names + covariance_names(len(self.effect_names))
@@ -49,10 +46,6 @@ class MixedRegression(Model):
     @property
     def rows(self) -> int:
         return len(self.codes)
-
-    @property
-    def has_gradient(self) -> bool:
-        return False
 
     @property
     def compiled(self) -> bool:
@@ -68,7 +61,6 @@ class MixedRegression(Model):
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """(groups, 2): where each one's rows start and stop."""
         edges = np.searchsorted(self.codes, np.arange(len(self.groups) + 1))
         return np.column_stack([edges[:-1], edges[1:]])
 
@@ -104,12 +96,3 @@ class MixedRegression(Model):
         raise InputError(
             f"A formula with (... | {self.grouping}) needs the method mixed-corrected or mixed-ep."
         )
-
-    def log_density(self, points: Array) -> NoReturn:
-        self.require_density()
-
-    def log_density_and_gradient(self, points: Array) -> NoReturn:
-        self.require_density()
-
-    def approximations(self, rng: np.random.Generator) -> list[Gaussian]:
-        return []
