@@ -33,8 +33,9 @@ def summarised(records: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
         for name in MEASURES:
             columns[name] = groups[name].median() if name in _MEDIANS else groups[name].mean()
-            if name not in _MEDIANS and not name.endswith("_floor"):
-                columns[f"{name}_se"] = groups[name].sem()
+            if name != "pareto_k" and not name.endswith("_floor"):
+                of_median = np.sqrt(np.pi / 2) if name in _MEDIANS else 1
+                columns[f"{name}_se"] = of_median * groups[name].sem()
     for name in ERRORS:
         columns[f"{name}_at_floor"] = columns[name] < NEAR_FLOOR * columns[f"{name}_floor"]
     return pd.DataFrame(columns).reset_index()
