@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from combine.summary import printable
 from experiments.plots import style_of
@@ -87,7 +87,7 @@ def measures_figure(
                     series(panel, places, rows, measure, label, sideways=True, ls="")
                 else:
                     series(panel, rows[last], rows, measure, label)
-            at = "".join(f"; {a} {v}" for a, v in zip(varying, values, strict=False))
+            at = "".join(f"\n{a} {v}" for a, v in zip(varying, values, strict=False))
             panel.set_title(TITLES[measure] + at, fontsize=10, parse_math=False)
             _readable_scale(panel, "x" if names else "y", part[measure])
             if names:
@@ -111,7 +111,9 @@ def _readable_scale(panel: Any, axis: str, values: pd.Series) -> None:
         panel.set(**{f"{axis}scale": "linear"})
     elif values.max() < 100 * values.min():
         getattr(panel, f"{axis}axis").set(
-            major_locator=LogLocator(subs=(1, 3)), major_formatter=StrMethodFormatter("{x:g}")
+            major_locator=LogLocator(subs=(1, 3)),
+            major_formatter=StrMethodFormatter("{x:g}"),
+            minor_formatter=NullFormatter(),
         )
 
 

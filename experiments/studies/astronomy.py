@@ -23,7 +23,7 @@ _PANELS = ("scaled_mse", "sd_deviation", "seconds", "parallel_seconds")
 
 
 def study(run: Run) -> None:
-    groups, rows = run.sized((6, 100), (360, 2000))
+    groups, rows = run.sized((6, 100), (360, 200), (360, 2000))
     data = simulate(groups, rows, run.rng("data"))
     model = astronomy_mixture().given(data)
     find = partial(nuts_reference, model, run.sized(2000, 1000, 2000), run.rng("truth"))
