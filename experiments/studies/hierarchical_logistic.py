@@ -29,7 +29,8 @@ def study(run: Run) -> None:
         return run.compare(method, title, dealer, methods, grid, trials, [known], panels=_PANELS)
 
     ep = compare("ep", {"shards": shards}, {"ep": ("ep", options), _OURS: ("ep", rounds)})
-    consensus = compare("consensus", {"draws": draws, "shards": shards}).table
+    each = run.sized(draws, draws[:1], draws)  # NUTS is slow under a small share of the prior
+    consensus = compare("consensus", {"draws": each, "shards": shards}).table
     full = compare("global1", {"draws": draws}).table
     title = f"{title}: {trials_in(ep.table)}"
 
@@ -37,7 +38,7 @@ def study(run: Run) -> None:
     figure = progress_figure(table, _ERRORS, known.truth.floors["mse_floor"])
     run.show("by-time", title, table, figure)
 
-    table = pd.concat([ep.table, consensus[consensus["draws"] == draws[-1]]], ignore_index=True)
+    table = pd.concat([ep.table, consensus[consensus["draws"] == each[-1]]], ignore_index=True)
     run.show("by-shards", title, table, measures_figure(table, ["shards"], title, _PANELS))
     if not ep.parameters.empty:
         _show_moments(run, title, ep.parameters, [shards[0], shards[-1]])
