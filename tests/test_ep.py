@@ -77,7 +77,7 @@ def assert_close(post):
         {"negative_sites": "repair"},
         {"negative_sites": "skip"},
     ],
-    ids=str,
+    ids=lambda options: str(options).partition(" at 0x")[0],
 )
 def test_exact_sites_give_the_exact_posterior_and_evidence(options):
     post = propagate(EXACT, PRIOR, rng=0, **options)
