@@ -1,4 +1,4 @@
-from subposterior.cli import main
+from subposterior.cli import script
 
 if __name__ == "__main__":
-    main()
+    script()

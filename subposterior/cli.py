@@ -1,5 +1,6 @@
 """The command line. Exit status: 0; 1 if a worker failed; 2 for bad input; 3 if unreliable."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -199,3 +200,13 @@ def main() -> None:
     except ShardError as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(1)
+
+
+def script() -> None:
+    """`main` in a process of its own. Collecting garbage among the libraries' many objects, as they
+    load and at exit, would take a good part of a short run."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
