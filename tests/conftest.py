@@ -27,3 +27,8 @@ def run(monkeypatch, capsys, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Workers must agree on tests' names, and an archive's bytes hold the time it was made."""
+    return argname if isinstance(val, bytes) else None
