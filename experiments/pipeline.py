@@ -44,10 +44,8 @@ def combine_shards(
     """
     from threadpoolctl import threadpool_limits
 
-    row, rng = (
-        find_method(method or default_method(shards.model), True, shards.target),
-        generator(rng),
-    )
+    row = find_method(method or default_method(shards.model), True, shards.target)
+    rng = generator(rng)
     shards.model.require_suited(row)
     if require_count("joint_draws", joint_draws, least=0) and shards.model.has_density:
         raise InputError("Only a hierarchical model has local parameters. Leave out `joint_draws`.")

@@ -130,6 +130,7 @@ class Grouped(Model):
     """Its rows come in groups with parameters of their own, so only whole groups make a shard."""
 
     has_density = False
+    groups: np.ndarray
 
     @property
     @abstractmethod

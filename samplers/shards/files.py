@@ -17,8 +17,7 @@ import numpy as np
 from combine.errors import InputError
 from combine.messages import Channel
 from combine.names import listed
-from samplers.models.base import Model
-from samplers.models.hierarchical import Groups
+from samplers.models.base import Grouped, Model
 from samplers.models.mixed import MixedRegression
 from samplers.models.priors import RegressionPrior, regression_prior
 from samplers.models.regression import Regression
@@ -84,9 +83,7 @@ class Survey:
 def _survey(recipe: Recipe, table: "Table") -> Survey:
     model, levels, notes = recipe.build(table)
     moments = fixed.moments if (fixed := _regression(model)) else None
-    groups = (
-        tuple(set(model.groups.tolist())) if isinstance(model, Groups | MixedRegression) else ()
-    )
+    groups = tuple(set(model.groups.tolist())) if isinstance(model, Grouped) else ()
     return Survey(
         model.prior_alone, model.rows, len(table.frame) - model.rows, levels, moments, groups, notes
     )
