@@ -9,7 +9,7 @@ from combine.iterative.tilt import Tilted
 from combine.merging import merge
 from combine.methods import METHODS
 from combine.propagating import propagate
-from combine.result.plotting import caterpillar, plot
+from combine.result.plotting import caterpillar, forest, plot
 from combine.result.posterior import Posterior, load
 from combine.running import Method
 from combine.transport.exchange.channel import Waiting
@@ -26,6 +26,7 @@ __all__ = [
     "Tilted",
     "Waiting",
     "caterpillar",
+    "forest",
     "load",
     "merge",
     "plot",

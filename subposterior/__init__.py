@@ -11,6 +11,7 @@ from samplers.models.programs.stan.model import StanModel
 from subposterior.comparing import compare
 from subposterior.fitting import fit
 from subposterior.merging import merge
+from subposterior.sites import site
 
 __all__ = [
     "CustomModel",
@@ -23,4 +24,5 @@ __all__ = [
     "compare",
     "fit",
     "merge",
+    "site",
 ]

@@ -1,9 +1,10 @@
 """`fit`: its arguments are checked here, and `samplers.fitting` does the work."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
-from combine import Method, Posterior
+from combine import InputError, Method, Posterior
 from combine.core.arrays import Seed, generator
 from combine.methods import find_method
 from combine.running import Combiner
@@ -17,10 +18,11 @@ from samplers.potentials import Potential
 from samplers.shards.cluster import connected
 from samplers.shards.placing import USUAL_DRAWS, Backend
 from subposterior.progress import progress_bars
+from subposterior.sites import fit_over_sites
 
 
 def fit(
-    table: Any,
+    table: Any = None,
     formula: str | None = None,
     *,
     family: str | Potential | None = None,
@@ -43,6 +45,9 @@ def fit(
     progress: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
+    sites: Sequence[str] | None = None,
+    exchange: str | PathLike[str] | None = None,
+    without: Sequence[str] | None = None,
     **options: Any,
 ) -> Posterior:
     """Split a table into shards, sample each, and combine them into the full posterior.
@@ -54,7 +59,7 @@ def fit(
         table: a pandas, polars or Arrow frame, a dict of columns, or a file's path. With `model`,
             also an array whose first axis is the rows. Or a list, folder or glob of files:
             each is then a shard, which only its worker reads. Or a `LinearModel`, which holds
-            its own rows.
+            its own rows. It is left out with `sites`.
         formula: such as "y ~ a + log(b) + C(c) + offset(log(days))", or "y ~ a + (1 + b | group)".
             It can run Python code.
         family: a name in `samplers.potentials.FAMILIES`, perhaps with arguments, such as "probit"
@@ -89,6 +94,9 @@ def fit(
         rng: a seed or Generator. With a `checkpoint` it defaults to 0, so that a run can resume.
         progress: show progress bars on stderr.
         encoding, decimal: for a file that leaves them ambiguous.
+        sites, exchange: the names of sites that keep their own rows, and a folder through which
+            they answer with `site`. Each call does what is due, until it returns the result.
+        without: sites that have dropped out, to finish without.
         **options: passed to the method.
 
     Returns:
@@ -97,6 +105,7 @@ def fit(
     Raises:
         InputError: naming the row, column or shard at fault, and the remedy.
         ShardError: a shard's worker failed.
+        Waiting: some of the `sites` have yet to reply.
 
     Example:
         >>> import numpy as np
@@ -110,18 +119,36 @@ def fit(
     if weights is not None and method and "weights" in find_method(method).options:
         options["weights"] = weights  # an option of the user's own combiner
         weights = None
-    source = source_of(
-        table,
-        model,
-        formula=formula,
-        family=family,
-        offset=offset,
-        trials=trials,
-        weights=weights,
-        prior_sd=prior_sd,
-        covariance_scale=covariance_scale,
-        covariance_df=covariance_df,
-    )
+    of_formula = {
+        "formula": formula,
+        "family": family,
+        "offset": offset,
+        "trials": trials,
+        "weights": weights,
+        "prior_sd": prior_sd,
+        "covariance_scale": covariance_scale,
+        "covariance_df": covariance_df,
+    }
+    if table is None:
+        at_centre = {
+            "shards": shards,
+            "shard_by": shard_by,
+            "method": None if method == "refine" else method,
+            "sampler": sampler,
+            "scheduler": scheduler,
+            "joint_draws": joint_draws or None,
+        }
+        if sites is not None:
+            _refuse_given(at_centre, "Each site is a shard, and the method is refine.")
+        return fit_over_sites(sites, exchange, without, model, of_formula, rng, options)
+
+    of_sites = {"sites": sites, "exchange": exchange, "without": without}
+    if method is None or isinstance(method, str):
+        _refuse_given(of_sites, "Data were given, but the centre of a fit over sites holds none.")
+    # Otherwise they are options of the user's own combiner.
+    options |= {name: value for name, value in of_sites.items() if value is not None}
+
+    source = source_of(table, model, **of_formula)
     request = Request(
         source=source,
         split=Split.of(shards, shard_by),
@@ -145,3 +172,8 @@ def fit(
             joint_draws=joint_draws,
             rng=generator(rng),
         )
+
+
+def _refuse_given(arguments: Mapping[str, Any], reason: str) -> None:
+    if given := [f"`{name}`" for name, value in arguments.items() if value is not None]:
+        raise InputError(f"{reason} Leave out {', '.join(given)}.")

@@ -32,6 +32,7 @@ LAYERS = [
     ["samplers.mcmc"],
     ["samplers.shards"],
     ["samplers.fitting"],
+    ["samplers.sites"],
     ["samplers"],
     ["experiments"],
     ["subposterior"],

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from combine.core.arrays import Array, frozen
-from combine.result.reports import Local
+from combine.result.reports import BySite, Local
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +24,7 @@ class ModelExtras:
         grouping: a mixed model's grouping factor.
         predictor: a fitted formula, which `predict` calls as `predictor(posterior, table)`.
         dims: for each variable whose axes have names, those names. `to_arviz` passes them on.
+        sites: from a fit over sites, each one's own estimates.
     """
 
     log_evidence: float | None = None
@@ -32,6 +33,7 @@ class ModelExtras:
     grouping: str = ""
     predictor: "Callable[..., pd.DataFrame] | None" = None
     dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    sites: BySite | None = None
 
     def __post_init__(self) -> None:
         dims = {variable: tuple(axes) for variable, axes in self.dims.items()}

@@ -1,4 +1,4 @@
-"""Pictures of a result: its marginals beside the subsets', and its groups' effects.
+"""Pictures of a result: its marginals beside the subsets', its groups' effects, and its sites.
 
 Figures are made without pyplot, so none opens a window or stays in a global list. Names come from
 users' files, so they are never parsed as mathematics.
@@ -15,6 +15,7 @@ from combine.core.errors import InputError
 from combine.core.names import NameIndex, checked_names
 from combine.inputs.matching import as_subset_list, match
 from combine.result.posterior import Posterior
+from combine.result.reports import FAR_GAP
 from combine.result.summary import printable
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ _MOST_CURVES = 50  # in a panel; more would merge into a grey band
 _MOST_LABELS = 60  # groups named on the axis; each name makes the figure taller
 _MOST_GROUPS = 600  # intervals in a panel; more would be thinner than a pixel
 _LONGEST_LABEL = 30  # characters, so that one long name cannot squeeze the panels
+_MOST_FOREST_PANELS = 12  # shown unasked: three rows, each as tall as the list of sites
 
 _BINS = 256  # about one for each pixel across a panel
 _TAIL = 0.001  # the mass left out at each end of a curve, so that outliers do not set the axis
@@ -147,7 +149,7 @@ def caterpillar(posterior: Posterior) -> "Figure":
     from matplotlib.figure import Figure
 
     local = posterior.local
-    if local is None:
+    if local is None or not local.groups:
         raise InputError("This result has no groups. Fit a formula with (... | group).")
     total = len(local.groups)
     ranks = np.linspace(0, total - 1, min(total, _MOST_GROUPS)).round().astype(int)
@@ -178,4 +180,64 @@ def caterpillar(posterior: Posterior) -> "Figure":
     else:
         panels[0].set_ylabel(f"{grouping}, by rank", parse_math=False)
     figure.suptitle(f"Effects with 95% intervals: {posterior.summary().status}", fontsize=11)
+    return figure
+
+
+def forest(posterior: Posterior, *, names: Sequence[str] | None = None) -> "Figure":
+    """Draw each site's own estimates with their 95% intervals, above those of all sites together.
+
+    An estimate that disagrees with the other sites' is a red square.
+
+    Args:
+        posterior: from a fit over sites.
+        names: the parameters or variables to show; by default the 12 in which sites differ most.
+
+    Returns:
+        A matplotlib figure with a panel for each parameter. Save it with `.savefig(path)`.
+
+    Raises:
+        InputError: the result has no sites, or a name is unknown.
+    """
+    from matplotlib.figure import Figure
+
+    by_site = posterior.sites
+    if by_site is None:
+        raise InputError("This result has no sites. Fit with `sites` and `exchange`.")
+    gaps = np.nan_to_num(np.abs(by_site.gap))
+    shown = sorted(np.argsort(-gaps.max(axis=0), kind="stable")[:_MOST_FOREST_PANELS])
+    if names:
+        shown = _columns_to_show(by_site.names, names)
+
+    m = len(by_site.sites)
+    columns = min(len(shown), _COLUMNS)
+    rows = math.ceil(len(shown) / columns)
+    size = (max(1.2 + 2.6 * columns, 6), 0.6 + rows * (1.1 + 0.22 * m))
+    figure = Figure(figsize=size, layout="constrained")
+    labels = [printable(site)[:_LONGEST_LABEL] for site in (*by_site.sites, "all sites")]
+    lows, highs = posterior.quantile([0.025, 0.975])
+    for position, j in enumerate(shown):
+        panel = figure.add_subplot(rows, columns, position + 1)
+        for k in range(m):
+            colour, marker = (_VERMILION, "s") if gaps[k, j] > FAR_GAP else ("0.35", "o")
+            panel.hlines(k, by_site.low[k, j], by_site.high[k, j], color=colour, lw=1.4)
+            panel.plot(by_site.mean[k, j], k, marker, color=colour, ms=4)
+            if np.isnan(by_site.mean[k, j]):
+                across = panel.get_yaxis_transform()
+                panel.text(0.02, k, "not determined", transform=across, va="center", size=7)
+        pooled = posterior.names.index(by_site.names[j])
+        panel.axvline(posterior.mean[pooled], color=_SKY_BLUE, lw=0.8, zorder=0)
+        panel.hlines(m, lows[pooled], highs[pooled], color=_BLUE, lw=2.5)
+        panel.plot(posterior.mean[pooled], m, "D", color=_BLUE, ms=5)
+
+        is_first_in_row = position % columns == 0
+        panel.set_yticks(range(m + 1), labels if is_first_in_row else [], parse_math=False)
+        panel.set_ylim(m + 0.6, -0.6)
+        panel.set_title(printable(by_site.names[j]), parse_math=False, fontsize=11)
+        panel.locator_params("x", nbins=4)
+        panel.spines[["top", "right"]].set_visible(False)
+
+    title = f"Each site alone, and all together: 95% intervals ({posterior.summary().status})"
+    if len(shown) < len(by_site.names):
+        title += f"\n{len(shown)} of {len(by_site.names):,} parameters"
+    figure.suptitle(title, fontsize=11)
     return figure

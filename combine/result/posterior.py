@@ -56,6 +56,7 @@ class Posterior(Parts):
         local, grouping: the parameters of each group, and a mixed model's grouping factor.
         predictor: the fitted formula behind `predict`.
         dims: the names of each variable's axes, where the model gave any.
+        sites: from a fit over sites, each one's own estimates.
 
     Example:
         >>> draws = np.random.default_rng(0).normal([1, 5], [1, 2], size=(20_000, 2))

@@ -1,4 +1,4 @@
-"""The small tables inside a posterior: about its shards, its rounds and its groups."""
+"""The small tables inside a posterior: about its shards, rounds, groups and sites."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _INTERVAL = (0.025, 0.975)  # the ends of the 95% interval that `Local` holds
+
+FAR_GAP = 5.0
+"""A site's `gap` beyond this is named. Chance gives it about once in a million estimates."""
 
 
 @dataclass(frozen=True)
@@ -134,3 +137,35 @@ class Local:
         columns = {"mean": self.mean, "sd": self.sd, "2.5%": self.low, "97.5%": self.high}
         flat = {name: values.ravel() for name, values in columns.items()}
         return pd.DataFrame(flat, index)
+
+
+@dataclass(frozen=True, eq=False)
+class BySite:
+    """What each site's rows say by themselves, by a Gaussian approximation on the unbounded scale.
+
+    Attributes:
+        sites, rows: each site's name, and how many rows it used.
+        names: the parameters.
+        mean, sd, low, high: (sites, names). The last two are the ends of a 95% interval. All are
+            NaN where a site's rows do not determine the parameter, as when it lacks that level.
+        gap: (sites, names), from the other sites' estimates, in units of the scatter that their
+            errors and their own differences would give.
+    """
+
+    sites: tuple[str, ...]
+    rows: tuple[int, ...]
+    names: tuple[str, ...]
+    mean: Array
+    sd: Array
+    low: Array
+    high: Array
+    gap: Array
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each parameter at each site."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product([self.sites, self.names], names=["site", "parameter"])
+        columns = {"mean": self.mean, "sd": self.sd, "2.5%": self.low, "97.5%": self.high}
+        columns["gap"] = self.gap
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -16,12 +16,15 @@ from combine.result.extras import ModelExtras
 from combine.result.findings import Findings
 from combine.result.layout import Layout
 from combine.result.record import RunRecord
-from combine.result.reports import Local, RoundReport, ShardReport
+from combine.result.reports import BySite, Local, RoundReport, ShardReport
 
 Json = dict[str, Any]
 
 OPTIONAL_IN_VERSION_1: Json = {"sweeps": 0, "grouping": "", "dims": {}}
 """The keys that a file of version 1 may lack, and what they then stand for."""
+
+ADDED_IN_VERSION_3: Json = {"sites": None}
+"""Likewise for every earlier version."""
 
 
 def estimate_json(estimate: Estimate) -> Json:
@@ -153,6 +156,7 @@ def extras_json(extras: ModelExtras) -> Json:
         "local": None if extras.local is None else _local_json(extras.local),
         "grouping": extras.grouping,
         "dims": extras.dims,
+        "sites": None if extras.sites is None else _sites_json(extras.sites),
     }
 
 
@@ -166,6 +170,12 @@ def extras_arrays(extras: ModelExtras) -> dict[str, Array]:
         arrays["local.high"] = extras.local.high
         arrays["local.draws"] = extras.local.draws
         arrays["local.shared"] = extras.local.shared
+    if extras.sites is not None:
+        arrays["sites.mean"] = extras.sites.mean
+        arrays["sites.sd"] = extras.sites.sd
+        arrays["sites.low"] = extras.sites.low
+        arrays["sites.high"] = extras.sites.high
+        arrays["sites.gap"] = extras.sites.gap
     return {key: array for key, array in arrays.items() if array is not None}
 
 
@@ -177,6 +187,24 @@ def read_extras(stored: Json, arrays: Mapping[str, Array]) -> ModelExtras:
         local=_read_local(stored["local"], arrays) if stored["local"] else None,
         grouping=stored["grouping"],
         dims=dict(stored["dims"]),
+        sites=_read_sites(stored["sites"], arrays) if stored["sites"] else None,
+    )
+
+
+def _sites_json(by_site: BySite) -> Json:
+    return {"sites": by_site.sites, "rows": by_site.rows, "names": by_site.names}
+
+
+def _read_sites(stored: Json, arrays: Mapping[str, Array]) -> BySite:
+    return BySite(
+        sites=tuple(stored["sites"]),
+        rows=tuple(stored["rows"]),
+        names=tuple(stored["names"]),
+        mean=arrays["sites.mean"],
+        sd=arrays["sites.sd"],
+        low=arrays["sites.low"],
+        high=arrays["sites.high"],
+        gap=arrays["sites.gap"],
     )
 
 

@@ -24,7 +24,7 @@ from combine.result.parts import Parts
 from combine.result.record import RunRecord
 
 FORMAT = "subposterior.posterior"
-VERSION = 2  # version 1 has no predictor
+VERSION = 3  # version 2 has no sites, and version 1 no predictor either
 
 # Formulas and families belong to `samplers`, which is imported only when a saved fit predicts.
 _restored = Deferred("samplers.models.formulas.restoring:restored")
@@ -85,6 +85,8 @@ def read(path: str | PathLike[str]) -> tuple[Estimate, Findings, RunRecord, Mode
             stored = header["posterior"]
             if header["version"] == 1:
                 stored = schema.OPTIONAL_IN_VERSION_1 | stored
+            if header["version"] in (1, 2):
+                stored = schema.ADDED_IN_VERSION_3 | stored
             estimate = schema.read_estimate(stored, archive)
             findings = schema.read_findings(stored)
             record = schema.read_record(stored)

@@ -15,8 +15,7 @@ from combine.result.effects import sds_and_correlations
 from combine.result.estimate import Estimate
 from combine.result.extras import ModelExtras
 from combine.result.parts import Parts
-from combine.result.record import RunRecord
-from combine.result.reports import ShardReport
+from combine.result.reports import BySite, ShardReport
 from combine.result.verdict import Verdict
 
 _WIDTH = 92  # characters in a line of prose, which leaves a margin in a window of 100
@@ -107,6 +106,8 @@ class Summary:
             spreads = post._with_columns(draws, names)
             rows.append([""] * len(headings))
             rows.extend(_rows(names, _columns(spreads)))
+        if post.sites:
+            return [*aligned(rows), "", *aligned(_site_rows(post.sites))]
         return aligned(rows)
 
     def _diagnostics(self) -> list[str]:
@@ -150,6 +151,20 @@ def _rows(names: Sequence[str], columns: dict[str, Array]) -> list[list[str]]:
     return rows
 
 
+def _site_rows(by_site: BySite) -> list[list[str]]:
+    """Each site, with the parameter in which it lies furthest from the others."""
+    rows = [["site", "rows", "differs most in", "own mean", "own sd", "gap"]]
+    for k, site in enumerate(by_site.sites):
+        row = [site, f"{by_site.rows[k]:,}", "", "", "", ""]
+        if not np.isnan(by_site.gap[k]).all():
+            j = np.nanargmax(np.abs(by_site.gap[k]))
+            sd = by_site.sd[k, j]
+            estimate = [to_scale(by_site.mean[k, j], sd), to_scale(sd, sd)]
+            row[2:] = [by_site.names[j], *estimate, f"{by_site.gap[k, j]:+.1f}"]
+        rows.append(row)
+    return rows
+
+
 def _estimate_facts(estimate: Estimate) -> list[str]:
     facts = [f"{len(estimate.draws):,} draws", f"ESS {estimate.ess:,.0f}"]
     if estimate.pareto_k == -np.inf:
@@ -159,8 +174,10 @@ def _estimate_facts(estimate: Estimate) -> list[str]:
     return facts
 
 
-def _run_facts(record: RunRecord) -> list[str]:
+def _run_facts(record: Parts) -> list[str]:
     """How long the method ran, in its own unit. Nothing for a draws-only one."""
+    if record.sites:
+        return [f"{_counted(record.rounds, 'round trip')} to the sites"]
     if record.history:
         return [f"{_counted(len(record.history), 'round')} of updates"]
     if record.sweeps:
@@ -202,7 +219,7 @@ def _extras_lines(extras: ModelExtras) -> list[str]:
         lines.append(f"Log marginal likelihood: {extras.log_evidence:.2f}")
     if extras.loo is not None:
         lines.append(f"Leave-one-out log predictive density: {extras.loo.sum():.2f}")
-    if extras.local:
+    if extras.local and extras.local.groups:  # sites keep their groups' effects to themselves
         kind = f"Effects by {extras.grouping}" if extras.grouping else "Local parameters"
         lines.append(f"{kind} of {len(extras.local.groups):,} groups are in `.local`.")
     return lines

@@ -31,6 +31,7 @@ from samplers.potentials import Potential
 from samplers.tables.random_terms import has_random_term
 
 if TYPE_CHECKING:
+    from samplers.tables import terms
     from samplers.tables.pool import Pool
     from samplers.tables.reading import Reading
 
@@ -141,6 +142,12 @@ class Formula(Source):
 
         made = model_from_formula(frame, **vars(self), **context)
         return Built(made.model, made.table, made.notes, made.predictor)
+
+    def parsed(self, available: Sequence[str]) -> "terms.Formula":
+        """Its parts, for a table with those columns."""
+        from samplers.tables import terms  # imports formulaic
+
+        return terms.parse(self.formula, available, **self._named_columns)
 
     @property
     def _row_arguments(self) -> dict[str, Any]:

@@ -1,17 +1,20 @@
 """A formula's polynomials and splines. Each gives a DataFrame, with a column for each function."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import basis_spline, cyclic_cubic_spline, natural_cubic_spline
+from numpy.polynomial import Polynomial
 
 from combine.core.arrays import Array
-from samplers.tables.learning import Learn, mean_of, quantiles_of, range_of
+from samplers.tables.learning import Learn, mean_of, powers_of, quantiles_of, range_of
 from samplers.tables.pool import Pool
+from samplers.tables.powers import Powers
 
 _CUBIC = 4  # the order of a cubic spline: its degree plus one
+_LOST = 1e-10  # a sum that is this share of its terms has only five or six digits left
 
 
 def poly(x: Any, degree: int = 1, raw: bool = False, *, learn: Learn) -> pd.DataFrame:
@@ -29,14 +32,20 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, learn: Learn) -> pd.Data
     if raw:
         return pd.DataFrame(x[:, None] ** np.arange(1, degree + 1))
 
-    def square_and_centre(values: Array, pool: Pool) -> list[float]:
+    @cache
+    def all_at_once(pool: Pool) -> list[list[float]]:
+        return _recurrence(powers_of(x, 2 * degree + 1, pool))
+
+    def square_and_centre(power: int, values: Array, pool: Pool) -> list[float]:
+        if pool.asks_once:
+            return all_at_once(pool)[power]
         squares = np.square(values)
         square, moment = pool("sum", np.array([squares.sum(), squares @ x]))
         return [float(square), float(moment / square)]
 
     earlier = np.zeros(len(x))
     current = np.ones(len(x))
-    square, centre = learn(partial(square_and_centre, current))
+    square, centre = learn(partial(square_and_centre, 0, current))
     ratio = 0.0
     columns = {}
     for power in range(1, degree + 1):
@@ -46,12 +55,41 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, learn: Learn) -> pd.Data
         earlier_ratio = ratio
 
         current = following
-        square, centre = learn(partial(square_and_centre, current))
+        square, centre = learn(partial(square_and_centre, power, current))
         ratio = square / earlier_square
         if ratio <= np.finfo(float).eps * earlier_ratio:  # all that is left is rounding
             raise ValueError("the degree must be less than the number of distinct values")
         columns[power] = current / np.sqrt(square)
     return pd.DataFrame(columns)
+
+
+def _recurrence(powers: Powers) -> list[list[float]]:
+    """`poly`'s square and centre for each degree, from the sums of powers alone.
+
+    Each p_k is held as a polynomial in x - mean, and its sum over the rows follows from its
+    coefficients. At high degrees that keeps fewer digits than summing p_k's own values does.
+    """
+
+    def total(polynomial: Polynomial) -> float:
+        return float(polynomial.coef @ powers.sums[: len(polynomial.coef)])
+
+    deviation = Polynomial([0.0, 1.0])
+    earlier = Polynomial([0.0])
+    current = Polynomial([1.0])
+    earlier_square = 1.0
+    found = []
+    for power in range(len(powers.sums) // 2):
+        square = total(current**2)
+        size = np.abs((current**2).coef) @ np.abs(powers.sums[: 2 * power + 1])
+        if square <= _LOST * size:
+            raise ValueError("the degree is too high for these values. Lower it")
+        centre = total(deviation * current**2) / square
+        found.append([square, float(powers.mean + centre)])
+        following = (deviation - centre) * current - square / earlier_square * earlier
+        earlier = current
+        earlier_square = square
+        current = following
+    return found
 
 
 def bs(
@@ -153,6 +191,7 @@ def cubic_regression_spline(
     shares = _knot_shares(df, knots, least_df=bound_columns - constrained)
 
     def find_knots(pool: Pool) -> list[float]:
+        pool.require_row_values()
         distinct = pool("union", np.unique(_between(x, low, high)))
         return np.quantile(distinct, shares).tolist()
 

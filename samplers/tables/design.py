@@ -230,9 +230,14 @@ def _levels(
             notes += _notes_on_factor(expression, own, all_rows)
         elif _are_two_labels(own):
             levels[text] = own
-            failure, success = own
-            notes.append(f"The model is of the chance that {text} is {success!r}, not {failure!r}.")
+            notes.append(note_on_outcomes(text, own))
     return levels, notes
+
+
+def note_on_outcomes(response: str, levels: Sequence[Any]) -> str:
+    """Which of a response's two labels counts as success."""
+    failure, success = levels
+    return f"The model is of the chance that {response} is {success!r}, not {failure!r}."
 
 
 def _are_two_labels(levels: Sequence[Any]) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from combine.core.arrays import Array
 from samplers.tables.pool import Pool
+from samplers.tables.powers import Powers
 
 Learn = Callable[[Callable[[Pool], Any]], Any]
 """Given to a formula's function. While fitting, `learn(find)` returns `find(pool)` and remembers
@@ -18,31 +19,36 @@ _SIGN_BIT = np.uint64(1 << (_FLOAT_BITS - 1))  # the mask for that bit
 _BITS_A_ROUND = 11  # six rounds settle a float, each with 2,048 counts for a quantile
 
 
+def powers_of(values: Array, order: int, pool: Pool) -> Powers:
+    """Along the first axis, over all the rows."""
+    return pool("pooled", Powers.of(values, order))
+
+
 def count_of(values: Array, pool: Pool) -> int:
     """How many rows there are in all."""
-    return int(pool("sum", len(values)))
+    return powers_of(np.zeros(len(values)), 0, pool).count
+
+
+def total_of(values: Array, pool: Pool) -> float:
+    """The sum of all the values."""
+    powers = powers_of(values, 0, pool)
+    return float(np.sum(powers.count * powers.mean))
 
 
 def mean_of(values: Array, pool: Pool) -> Any:
     """Along the first axis: a number, or a list with one for each column."""
-    return _average(values, pool, ddof=0)
+    return powers_of(values, 0, pool).mean.tolist()
 
 
-def mean_square_of(values: Array, pool: Pool, ddof: float = 0) -> Any:
-    """Likewise the sum of squares, over the number of rows less `ddof`."""
-    return _average(np.square(values), pool, ddof)
-
-
-def _average(values: Array, pool: Pool, ddof: float) -> Any:
-    # The count travels with the sums, since each question to the pool costs the files a round.
-    totals = pool("sum", np.append(values.sum(axis=0), len(values)))
-    sums = totals[:-1].reshape(values.shape[1:])
-    count = totals[-1]
-    return (sums / (count - ddof)).tolist()
+def mean_square_of(values: Array, centre: ArrayLike, pool: Pool, ddof: float = 0) -> Any:
+    """Likewise the sum of squares about `centre`, over the number of rows less `ddof`."""
+    powers = powers_of(values, 2, pool)
+    return (powers.about(centre)[2] / (powers.count - ddof)).tolist()
 
 
 def range_of(values: Array, pool: Pool) -> list[float]:
     """The least and the greatest, NaNs apart."""
+    pool.require_row_values()
     own = [np.nanmin(values, initial=np.inf), -np.nanmax(values, initial=-np.inf)]
     least, minus_greatest = pool("min", own)
     return [float(least), -float(minus_greatest)]
@@ -58,6 +64,7 @@ def quantiles_of(values: Array, shares: ArrayLike, pool: Pool) -> Any:
         return []
     if pool.holds_all_rows:
         return np.quantile(values, shares).tolist()
+    pool.require_row_values()
     places = shares.ravel() * (count_of(values, pool) - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)])
     below, above = np.split(_ranked(values, ranks, pool), 2)

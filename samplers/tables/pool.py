@@ -36,11 +36,16 @@ class Pool:
     """For a table that holds all the rows."""
 
     holds_all_rows = True
+    asks_once = False  # whether every question must be put before any is answered
     path = ""  # of this table, if it is one of several
 
     def __call__(self, merge: Merge, own: Any) -> Any:
         """The summary of all the rows, given that of this table's."""
         return own
+
+    def require_row_values(self) -> None:
+        """Called before a question whose answer is some row's own value. A site refuses."""
+        return
 
     def once(self, merge: Merge, own: Callable[[], Any]) -> Any:
         """The same for a part that is costly to make. A replay that knows the answer skips it."""

@@ -15,6 +15,7 @@ from samplers.tables.learning import (
     mean_square_of,
     quantiles_of,
     range_of,
+    total_of,
 )
 
 
@@ -23,8 +24,8 @@ def mean(x: Any, *, learn: Learn) -> float:
 
 
 def variance(x: Any, ddof: float = 1, *, learn: Learn) -> float:
-    deviations = np.asarray(x, float) - mean(x, learn=learn)
-    return learn(lambda pool: mean_square_of(deviations, pool, ddof))
+    centre = mean(x, learn=learn)
+    return learn(lambda pool: mean_square_of(np.asarray(x, float), centre, pool, ddof))
 
 
 def sd(x: Any, ddof: float = 1, *, learn: Learn) -> float:
@@ -32,7 +33,7 @@ def sd(x: Any, ddof: float = 1, *, learn: Learn) -> float:
 
 
 def total(x: Any, *, learn: Learn) -> float:
-    return learn(lambda pool: float(pool("sum", np.asarray(x, float).sum())))
+    return learn(lambda pool: total_of(np.asarray(x, float), pool))
 
 
 def length(x: Any, *, learn: Learn) -> int:
@@ -84,7 +85,12 @@ def scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, lea
         center = learn(lambda pool: mean_of(np.asarray(x, float), pool))
     centred = x - np.asarray(center, float)
     if scale is True:
-        scale = np.sqrt(learn(lambda pool: mean_square_of(np.asarray(centred), pool, ddof)))
+        values = np.asarray(x, float)
+        about = center
+        if np.ndim(center) == values.ndim:  # a centre for each row
+            values = np.asarray(centred)
+            about = 0
+        scale = np.sqrt(learn(lambda pool: mean_square_of(values, about, pool, ddof)))
     return centred if scale is False else centred / np.asarray(scale, float)
 
 

@@ -17,6 +17,7 @@ from subposterior.cli.compare_command import compare_command
 from subposterior.cli.demo_command import demo_command
 from subposterior.cli.fit_command import fit_command
 from subposterior.cli.reproduce_command import WithStudiesInHelp, reproduce_command
+from subposterior.cli.site_command import site_command
 from subposterior.cli.status import BAD_INPUT, WORKER_FAILED
 
 # New objects between collections of garbage. Python's own threshold is at most a few thousand,
@@ -31,6 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("fit")(fit_command)
+app.command("site")(site_command)
 app.command("combine")(combine_command)
 app.command("compare")(compare_command)
 app.command("reproduce", cls=WithStudiesInHelp)(reproduce_command)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, redirect_stdout
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from combine import InputError, Posterior, Waiting, caterpillar
+from combine import InputError, Posterior, Waiting, caterpillar, forest
 from combine.core.writing import make_writable_folder, replacing, write_csv
 from combine.result.summary import printable
 
@@ -50,16 +51,18 @@ def as_json(posterior: Posterior) -> str:
         "rounds": posterior.rounds,
         "warnings": posterior.warnings,
     }
+    if posterior.sites:
+        record["sites"] = posterior.sites.sites
     return strict_json(record)
 
 
 def waiting_as_json(waiting: Waiting) -> str:
-    """The round, and the two files of each site that has yet to reply."""
+    """The round, the two files of each site that has yet to reply, and the sites that have."""
     sites = [
         {"subset": site.subset, "points": str(site.points), "reply": str(site.reply)}
         for site in waiting.awaited
     ]
-    return strict_json({"round": waiting.round, "waiting": sites})
+    return strict_json({"round": waiting.round, "waiting": sites, "answered": waiting.answered})
 
 
 def waiting_as_text(waiting: Waiting) -> str:
@@ -69,6 +72,23 @@ def waiting_as_text(waiting: Waiting) -> str:
         f"{lines}\nEach site evaluates the log density that it sampled at every row of its points, "
         "and writes\nthe columns id__ and log_density to its reply. Then run this command again."
     )
+
+
+def waiting_for_sites(waiting: Waiting, model_flags: Mapping[str, str | None]) -> str:
+    """The same for sites that run `subposterior site`, with these flags."""
+    lines = str(waiting).split("\n")
+    if waiting.answered:
+        lines.append(f"Answered: {', '.join(waiting.answered)}.")
+    flags = [part for name, text in model_flags.items() if text for part in (f"--{name}", text)]
+    command = shlex.join(["subposterior", "site", "FOLDER", "DATA", *flags])
+    lines += [
+        "Send each site its request, or its whole folder. There it runs",
+        f"  {command}",
+        "Put each reply beside its request here, and run this command again.",
+    ]
+    if waiting.answered:
+        lines.append("To go on without a site that has dropped out, add --without NAME.")
+    return "\n".join(map(printable, lines))
 
 
 def prepare_folder(folder: Path) -> None:
@@ -103,10 +123,12 @@ def save_results(
     figures = {}
     if posterior.grouping and posterior.local:  # a mixed model
         tables["spreads.csv"] = _summary(posterior.spreads)
-    if posterior.local:
-        effects = posterior.local.to_frame().reset_index()
-        tables["effects.csv"] = _Table(list(effects), effects.to_numpy().tolist())
+    if posterior.local and posterior.local.groups:
+        tables["effects.csv"] = _of_frame(posterior.local.to_frame())
         figures["effects.png"] = caterpillar(posterior)
+    if posterior.sites:
+        tables["sites.csv"] = _of_frame(posterior.sites.to_frame())
+        figures["forest.png"] = forest(posterior)
     figures.update(pictures or {})
 
     for name, table in tables.items():
@@ -122,6 +144,11 @@ class _Table(NamedTuple):
 
     header: list[str]
     rows: list[Any]
+
+
+def _of_frame(frame: Any) -> _Table:
+    flat = frame.reset_index()
+    return _Table(list(flat), flat.to_numpy().tolist())
 
 
 def _summary(posterior: Posterior) -> _Table:

@@ -39,19 +39,21 @@ class Awaited:
 
 
 class Waiting(Exception):
-    """The exchange needs replies. Call `merge` again, in the same way, once they are there.
+    """The exchange needs replies. Make the same call again once they are there.
 
-    This is no error: it is how `merge(draws, exchange=folder)` stops between rounds. Everything
+    This is no error: it is how `merge` and `fit` stop between the rounds of an exchange. Everything
     needed to go on is in the folder by then. Printed, it lists each site's two files.
 
     Args:
         number: of the round, from 1.
         awaited: the sites that have not replied.
+        answered: the labels of those that have.
 
     Attributes:
         round: the number of the round.
         awaited: for each of those sites, `subset`, its label; `points`, the path of the file to
             send it; and `reply`, the path at which to put its answer.
+        answered: as given.
 
     Example:
         >>> import tempfile
@@ -68,8 +70,11 @@ class Waiting(Exception):
         subset 1 round-01-points.csv round-01-reply.csv
     """
 
-    def __init__(self, number: int, awaited: Sequence[Awaited]) -> None:
-        super().__init__(number, awaited)
+    def __init__(
+        self, number: int, awaited: Sequence[Awaited], answered: Sequence[str] = ()
+    ) -> None:
+        super().__init__(number, awaited, answered)
+        self.answered = tuple(answered)
         self.round = number
         self.awaited = tuple(awaited)
 
@@ -147,7 +152,9 @@ class ExchangeChannel(CheckedChannel):
         answered = [site for site in self._sites if site not in awaited]
         replies = [self._reply(site, requests[site]) for site in answered]
         if awaited:
-            raise Waiting(self.rounds, [awaited[site] for site in sorted(awaited)])
+            labels = dict(zip(self._sites, self.labels, strict=True))
+            in_order = [awaited[site] for site in sorted(awaited)]
+            raise Waiting(self.rounds, in_order, [labels[site] for site in answered])
         return iter(replies)
 
     def _requests(self, messages: Sequence[Any]) -> dict[int, Request]:
@@ -157,7 +164,7 @@ class ExchangeChannel(CheckedChannel):
         requests = {}
         for site, message in zip(self._sites, messages, strict=True):
             requests[site] = record.request(site)
-            if not _is_replay(requests[site].points, message.points):
+            if not is_replay(requests[site].points, message.points):
                 raise InputError(
                     f"Round {self.rounds} of the exchange in {self._folder.path} was sent with "
                     "other options or another prior. Repeat the first command exactly, or use a "
@@ -199,7 +206,7 @@ class ExchangeChannel(CheckedChannel):
         return Evaluation(answers.at_points - constant)
 
 
-def _is_replay(sent: Array, asked: Array) -> bool:
+def is_replay(sent: Array, asked: Array) -> bool:
     """Whether the method is asking about the points that were sent."""
     if sent.shape != asked.shape:
         return False

@@ -27,6 +27,10 @@ from combine.transport.exchange.request import Request
 _PLAN = "plan."
 
 
+def _keyed(plan: Mapping[str, Array]) -> dict[str, Array]:
+    return {_PLAN + name: array for name, array in plan.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """One round's arrays, by their keys in the file."""
@@ -36,7 +40,7 @@ class Record:
     @classmethod
     def of(cls, plan: Mapping[str, Array], requests: Mapping[int, Request]) -> "Record":
         """From each site's request, by its number. Points that sites share are stored once."""
-        arrays = {_PLAN + name: array for name, array in plan.items()}
+        arrays = _keyed(plan)
         for site, request in requests.items():
             if len(request.probes):
                 arrays[f"probes.{site}"] = request.probes
@@ -46,6 +50,11 @@ class Record:
             arrays[f"anchors.{site}"] = request.anchors
             arrays[f"order.{site}"] = request.order
         return cls(arrays)
+
+    @classmethod
+    def of_points(cls, plan: Mapping[str, Array], points: Array) -> "Record":
+        """For a round that sends every site these points, and nothing else."""
+        return cls({**_keyed(plan), "points": points})
 
     @classmethod
     def load(cls, path: Path) -> "Record | None":

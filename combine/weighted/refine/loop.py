@@ -29,7 +29,6 @@ _MOST_POINTS_TO_FIT = 32768  # what a quadratic needs grows as d^2, so its claim
 _MOST_TERMS = 2000  # a larger quadratic is fitted to gradients, where there are any
 _GRADIENTS_PER_DIMENSION = 16  # they fit d + 1 terms at a time, so far fewer points are enough
 
-_WORTH_A_ROUND = 0.5  # a refit must promise to shrink the divergence to this fraction
 _STEP_FACTOR = 3  # by which a failed move shortens the next, and a good one lengthens it
 _LEAST_STEP = 0.1  # a round that still looks worse after so short a step is only noisy
 _RECENT = 4  # rounds that a refit learns from. Older ones mostly lie elsewhere, and cost time.
@@ -121,26 +120,29 @@ def _is_gaussian(mode: object, d: int) -> bool:
 
 def adapt(
     subsets: Subsets,
-    modes: Sequence[Gaussian],
+    modes: Sequence[Gaussian] | Proposal,
     points: int | None,
     max_rounds: int,
     *,
     smooth: bool = False,
     usual_points: int = _USUAL_POINTS,
     is_enough: Callable[[Posterior], bool] = lambda posterior: False,
+    refit: Callable[[Proposal, Pool, float], tuple[Proposal, float]] = mixture.refit,
 ) -> Posterior:
     """refine's loop, from a flow at each of `modes`, or else from the subsets' product.
 
     Args:
+        modes: they may also be the whole first proposal.
         usual_points: the least in a round, if `points` is None.
         is_enough: where evaluations are dear, this can end the loop at a reliable round.
+        refit: where rounds are dear, one that works harder than `mixture.refit`.
     """
     max_rounds = require_count("max_rounds", max_rounds)
     n = _first_size(subsets, points, usual_points)
     most_points = _MOST_GROWTH * n
     require_room(most_points * subsets.dimension, "a round", "Use fewer `points`.")
 
-    proposal = Proposal.of(modes or [subsets.product])
+    proposal = modes if isinstance(modes, Proposal) else Proposal.of(modes or [subsets.product])
     scouts = Scouts(subsets)
     rounds: list[Round] = []
     base: Round | None = None  # the round whose proposal the next one is fitted from
@@ -167,9 +169,9 @@ def adapt(
             break
 
         recent = Pool.of([each for each in rounds if each is base or each in rounds[-_RECENT:]])
-        refitted, shrinkage = mixture.refit(base.proposal, recent, step)
+        refitted, shrinkage = refit(base.proposal, recent, step)
         scouts.peaks = mixture.peaks(refitted, recent)
-        has_stalled = shrinkage > _WORTH_A_ROUND and base is latest
+        has_stalled = mixture.has_stalled(shrinkage) and base is latest
         if finds:
             is_sound = base.posterior.reliable
             proposal = mixture.with_finds(refitted, scouts, finds, is_sound=is_sound)

@@ -22,6 +22,7 @@ from combine.weighted.refine.scouts import Find, Scouts
 _MOST_FLOWS = 10  # for following a shape
 _MOST_MODES = 24  # separate modes may add more, since without its own flow a mode is lost
 
+_WORTH_A_ROUND = 0.5  # a refit must promise to shrink the divergence to this fraction
 _TRIAL_MASS = 0.2  # for a flow whose mass is not yet known: enough points to measure it
 _SETTLED_ESS = 20  # these know a flow's mass to about a fifth
 _SWEEPS = 3  # of fitting and sharing anew. They cost time at the centre, but no evaluations.
@@ -41,6 +42,11 @@ def refit(proposal: Proposal, pool: Pool, step: float) -> tuple[Proposal, float]
         proposal, of_sweep = _sweep(proposal, pool, step)
         shrinkage *= of_sweep
     return proposal, shrinkage
+
+
+def has_stalled(shrinkage: float) -> bool:
+    """Whether a refit promises too little to be worth a round by itself."""
+    return shrinkage > _WORTH_A_ROUND
 
 
 def _sweep(proposal: Proposal, pool: Pool, step: float) -> tuple[Proposal, float]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from combine.core.arrays import Array
 from combine.core.gaussian import Gaussian
 from combine.core.transforms import Bounds
 from combine.inputs.subsets import Subsets
@@ -10,6 +11,11 @@ from combine.transport.messages import Channel
 # refine only picks its scouts from these draws, so a few hundred will do.
 _LEAST_DRAWS = 256
 _DRAWS_PER_PARAMETER = 4
+
+
+def stand_in_draws(start: Gaussian, rng: np.random.Generator) -> Array:
+    """As many as refine needs of a subset."""
+    return start.sample(max(_LEAST_DRAWS, _DRAWS_PER_PARAMETER * len(start.mean)), rng)
 
 
 def stand_ins(
@@ -21,8 +27,7 @@ def stand_ins(
 ) -> Subsets:
     """Draws from `start` stand in for each shard's, so only its neighbourhood is scouted."""
     m = len(channel.labels)
-    count = max(_LEAST_DRAWS, _DRAWS_PER_PARAMETER * len(names))
-    draws = bounds.constrain(start.sample(count, rng))
+    draws = bounds.constrain(stand_in_draws(start, rng))
     return Subsets(
         sampled=(draws,) * m,
         fits=(start,) * m,

@@ -42,6 +42,12 @@ def is_efficient(posterior: Posterior) -> bool:
     return efficiency(posterior) > GOOD_EFFICIENCY
 
 
+def is_heavy(posterior: Posterior) -> bool:
+    """Whether its weights have so heavy a tail that their variance is infinite."""
+    assert posterior.pareto_k is not None
+    return posterior.pareto_k > _HEAVY_K
+
+
 def is_precise(posterior: Posterior) -> bool:
     """Whether it is good enough to stop at, where another round would be dear."""
     return is_efficient(posterior) and bool(np.all(posterior.mcse < _PRECISE * posterior.sd))
@@ -54,9 +60,7 @@ def estimate(points: Array, log_weights: Array, layout: Layout, *, smooth: bool)
     )
     if not posterior.reliable:
         return posterior
-    assert posterior.pareto_k is not None
-    is_heavy = posterior.pareto_k > _HEAVY_K
-    least_efficiency = _LEAST_EFFICIENCY_IF_HEAVY if is_heavy else _LEAST_EFFICIENCY
+    least_efficiency = _LEAST_EFFICIENCY_IF_HEAVY if is_heavy(posterior) else _LEAST_EFFICIENCY
     if efficiency(posterior) < least_efficiency:
         return posterior.noting(
             failures=[

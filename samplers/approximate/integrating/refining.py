@@ -33,9 +33,9 @@ from samplers.approximate.integrating.checking import (
 from samplers.approximate.integrating.rules import Ladder
 
 # How far the integrals' error may move a mean or an sd, in sds.
-_AIM = 0.03
+AIM = 0.03
 _ROUGH_AIM = 0.15  # weighting again then costs only a few percent of the ESS
-_MOST_ERROR = 2 * _AIM  # where no more nodes can be had. The probes may miss as much again.
+_MOST_ERROR = 2 * AIM  # where no more nodes can be had. The probes may miss as much again.
 _ROUNDING = 1e-12  # what is left where the rule and the weights are both exact
 
 _SD_ERROR = 0.02  # the typical relative error of the sds at which refine may stop
@@ -100,7 +100,7 @@ class Refining:
             found = self._adapted(target, modes, plane)
             probes = Probes.among(found.draws, found.weights, self.cost * target.size, self.rng)
             # A result that has failed anyway is not worth the dearest rules.
-            aim = _AIM if found.reliable else _ROUGH_AIM
+            aim = AIM if found.reliable else _ROUGH_AIM
             checked = fine_enough(target, self.ladder, probes, aim)
             if checked.size == target.size and plane is None:
                 return found, checked

@@ -18,6 +18,7 @@ from samplers.approximate.mixed.group_effects import conditional_gaussians
 from samplers.approximate.mixed.passes import State
 from samplers.approximate.mixed.precision import Conditionals
 from samplers.approximate.mixed.stacks import inverse, times
+from samplers.models.mixed.cholesky import triangular
 from samplers.models.mixed.covariance import BlockDiagonal, BlockPrior
 from samplers.models.mixed.model import MixedRegression
 
@@ -25,9 +26,13 @@ from samplers.models.mixed.model import MixedRegression
 _FEW_GROUPS = 15
 _MOST_COEFFICIENTS = 40  # each point needs the eigenvectors of their precision
 _LOG_SD_RANGE = (-40.0, 12.0)  # in the prior's mean sds. Beyond, the density is nil.
-_MOST_FREE = 100  # in Sigma's free coordinates, so that their exponentials stay finite
 _TILE = 2**20  # numbers held at once, so that memory does not grow with the points
 _STEP = 1e-4  # of central differences: long enough to swamp the rounding in a change of chart
+
+
+def has_funnel(groups: int, effects: int, coefficients: int) -> bool:
+    """Whether the coefficients are worth scaling by their sds given Sigma."""
+    return groups <= _FEW_GROUPS * effects and coefficients <= _MOST_COEFFICIENTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +89,10 @@ class _Bartlett:
             factor[:, i, i] = noisy_sds[:, i]
         factor[:, np.arange(q), np.arange(q)] = sds
 
-        # Turned back from the principal axes it is no longer triangular, and QR makes it so.
-        lower = np.matrix_transpose(np.linalg.qr((self.axes @ factor).mT, mode="r"))
-        signs = np.where(np.einsum("nii->ni", lower) < 0, -1.0, 1.0)
+        lower = triangular(self.axes @ factor)  # turned back from the principal axes
         by_sds = log_sds @ (q + 1 - np.arange(q))
         by_slopes = (q - 1) * np.log(noisy_sds).sum(axis=1)
-        return lower * signs[:, None], by_sds + by_slopes
+        return lower, by_sds + by_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +169,7 @@ class Chart:
         )
         shared = state.shared
         given_sigma = None
-        if groups <= _FEW_GROUPS * q and p <= _MOST_COEFFICIENTS:
+        if has_funnel(groups, q, p):
             given_sigma = _GivenSigma.of(state, guides, p)
             # The coefficients are then standard normal, and any scale stays as it was.
             mean = np.concatenate([np.zeros(p), shared.mean[p:]])
@@ -187,9 +190,7 @@ class Chart:
         """The whitened, unbounded points that the shards take, and the log Jacobian."""
         roots, log_jacobian = self._roots_at(points)
         free = points.copy()
-        with np.errstate(divide="ignore", invalid="ignore"):  # far out, a factor may be singular
-            sigma = np.nan_to_num(self.covariance.free_at(roots))
-        sigma = np.clip(sigma, -_MOST_FREE, _MOST_FREE)
+        sigma = self.covariance.finite_free_at(roots)
         free[:, self._shared_size :] = sigma
         log_jacobian -= self.covariance.log_jacobian(sigma)
         if self.given_sigma:

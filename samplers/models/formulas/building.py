@@ -13,13 +13,18 @@ import pandas as pd
 
 from combine.core.arrays import Array
 from combine.core.errors import InputError
-from samplers.models.formulas.effects import require_usable_effects, with_effects
+from samplers.models.formulas.effects import (
+    require_no_covariance_prior,
+    require_usable_effects,
+    with_effects,
+)
 from samplers.models.formulas.prediction import Predictor
 from samplers.models.mixed.model import MixedRegression
 from samplers.models.regression.model import Regression
 from samplers.models.regression.priors import regression_prior
 from samplers.models.regression.span import Span
 from samplers.potentials import Potential, find_potential
+from samplers.potentials.base.moments import DataMoments
 from samplers.tables.columns import complete_rows
 from samplers.tables.design import Rows, learn_design
 from samplers.tables.pool import Pool
@@ -38,12 +43,14 @@ class FormulaModel:
         table: the complete rows, in the model's order.
         notes: for the user, on how the table and the formula were understood.
         predictor: applies the formula to new rows.
+        rows: the formula's variables, in the table's order.
     """
 
     model: Any
     table: pd.DataFrame
     notes: tuple[str, ...]
     predictor: Predictor
+    rows: Rows
 
 
 def model_from_formula(
@@ -75,11 +82,8 @@ def model_from_formula(
     potential = find_potential(family, parsed.has_trials)
     if parsed.effects:
         require_usable_effects(parsed)
-    elif covariance_scale is not None or covariance_df is not None:
-        raise InputError(
-            "covariance_scale and covariance_df set the prior of a (... | group) term, and the "
-            "formula has none. Leave them out."
-        )
+    else:
+        require_no_covariance_prior(covariance_scale, covariance_df)
 
     table, notes = complete_rows(table, [*parsed.columns, *also_needs])
     rows, design_notes = learn_design(parsed, table, potential.has_two_outcomes, pool)
@@ -95,7 +99,7 @@ def model_from_formula(
         notes += group_notes
     predictor = Predictor(rows.designer, potential)
     distinct_notes = tuple(dict.fromkeys(notes))
-    return FormulaModel(model, table, distinct_notes, predictor)
+    return FormulaModel(model, table, distinct_notes, predictor, rows)
 
 
 def _regression(
@@ -135,9 +139,17 @@ def _regression(
     moments = pool("pooled", model.moments)
     if not pool.holds_all_rows:  # every file must have the same prior, scaled to all the rows
         model = replace(model, prior=regression_prior(potential, moments, names, prior_sd))
+    return model, notes + notes_on_moments(moments, potential, formula.response.text, names)
+
+
+def notes_on_moments(
+    moments: DataMoments, potential: Potential, response: str, names: Sequence[str]
+) -> list[str]:
+    """On a response that never varies, and on aliased columns."""
+    notes = []
     if potential.binary and moments.y_total in (0, moments.rows):
-        notes.append(f"The response {formula.response.text} is the same in every row.")
-    return model, notes + Span.of(moments).notes(names)
+        notes.append(f"The response {response} is the same in every row.")
+    return notes + Span.of(moments).notes(names)
 
 
 def _are_proportions(y: Array, potential: Potential, pool: Pool) -> bool:

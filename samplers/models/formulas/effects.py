@@ -40,6 +40,15 @@ def require_usable_effects(formula: Formula) -> None:
         raise InputError(f"The formula {text!r} uses the response in (... | ...). Remove it there.")
 
 
+def require_no_covariance_prior(scale: Any, df: float | None) -> None:
+    """For a formula without effects."""
+    if scale is not None or df is not None:
+        raise InputError(
+            "covariance_scale and covariance_df set the prior of a (... | group) term, and the "
+            "formula has none. Leave them out."
+        )
+
+
 def with_effects(
     fixed: Regression,
     rows: Rows,

@@ -41,10 +41,10 @@ from samplers.tables.stored_design import stored_design
 def stored_record(designer: Designer, potential: Potential) -> dict[str, Any]:
     """The JSON part of a predictor."""
     design = stored_design(designer)
-    return {"formula": design.pop("formula"), "family": _stored_family(potential), **design}
+    return {"formula": design.pop("formula"), "family": stored_family(potential), **design}
 
 
-def _stored_family(potential: Potential) -> str | None:
+def stored_family(potential: Potential) -> str | None:
     """The arguments are those of the public constructor, which users write in `family` too."""
     name = getattr(potential, "name", None)
     # A user's subclass inherits the name of a family, but is another likelihood.

@@ -58,3 +58,10 @@ def free_at(roots: Array) -> Array:
         else:  # atanh(r) = asinh(r / sqrt(1 - r^2))
             coordinates.append(np.arcsinh(roots[:, i, j] / lengths[:, i, j + 1]))
     return np.column_stack(coordinates)
+
+
+def triangular(factors: Array) -> Array:
+    """The Cholesky factors with the same covariances as any (n, q, q) `factors`, by QR."""
+    lower = np.matrix_transpose(np.linalg.qr(factors.mT, mode="r"))
+    signs = np.where(np.einsum("nii->ni", lower) < 0, -1.0, 1.0)
+    return lower * signs[:, None]

@@ -28,6 +28,7 @@ _STEP = 1e-5
 # A column is aliased if no more than this share of it lies outside the span of the earlier ones.
 # That is some thousands of roundings.
 _ALIASED = 1e-12
+_MOST_FREE = 100  # in the free coordinates, so that their exponentials stay finite
 
 BlockPrior = InverseWishart | PrincipalSds
 Law = TypeVar("Law", bound=BlockPrior, covariant=True)
@@ -124,6 +125,12 @@ class BlockDiagonal(Generic[Law]):
     def free_at(self, roots: Array) -> Array:
         return np.hstack([cholesky.free_at(roots[:, span, span]) for span in self.spans])
 
+    def finite_free_at(self, roots: Array) -> Array:
+        """The same for factors far out in a tail, which may be singular."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            free = np.nan_to_num(self.free_at(roots))
+        return np.clip(free, -_MOST_FREE, _MOST_FREE)
+
     def elements(self, roots: Array) -> Array:
         """The values of `names`, in the effects' own units."""
         return cholesky.elements(self.basis @ roots)[:, self.is_free]
@@ -151,9 +158,13 @@ class BlockDiagonal(Generic[Law]):
             excess: (n, q, q), the sum over the groups of E[v v'] - I, where v = C^-1 w.
         """
         by_root = np.linalg.solve(self.roots_at(free).mT, excess)
+        return np.einsum("nij,knij->nk", by_root, self.root_slopes(free))
+
+    def root_slopes(self, free: Array) -> Array:
+        """(k, n, q, q): the derivatives of the factors in each coordinate."""
         steps = _STEP * np.eye(free.shape[1])
         changes = [self.roots_at(free + step) - self.roots_at(free - step) for step in steps]
-        return np.einsum("nij,knij->nk", by_root, changes) / (2 * _STEP)
+        return np.array(changes) / (2 * _STEP)
 
     def require_distinct(self, effect_names: Sequence[str]) -> None:
         """The default prior needs effects that the rows can tell apart.

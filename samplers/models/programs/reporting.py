@@ -56,10 +56,8 @@ class Report:
             raise Unsplittable(BOUND_FROM_DATA)
 
         derived = tuple(variable for variable in candidates if variable.name in same)
-        notes = []
-        if left_out := [variable.name for variable in large.derived if variable.name not in same]:
-            notes.append(f"Left out, as random or computed from the rows: {listed(left_out)}.")
-        return cls(small.parameters, derived, free_elements(small), tuple(notes))
+        left_out = [variable.name for variable in large.derived if variable.name not in same]
+        return cls(small.parameters, derived, free_elements(small), note_on_left_out(left_out))
 
     @property
     def free_names(self) -> tuple[str, ...]:
@@ -107,6 +105,11 @@ class Report:
         posterior = posterior._with_columns(values[:, is_finite], kept)
         dims = {variable.name: variable.dims for variable in variables if variable.dims}
         return replace(posterior, dims=dims).noting(cautions=notes)
+
+
+def note_on_left_out(names: Sequence[str]) -> tuple[str, ...]:
+    """On the derived quantities that a result cannot hold, if there are any."""
+    return (f"Left out, as random or computed from the rows: {listed(names)}.",) if names else ()
 
 
 def names_of(variables: Sequence[Variable]) -> tuple[str, ...]:

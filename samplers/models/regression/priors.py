@@ -127,7 +127,7 @@ def regression_prior(
 ) -> RegressionPrior:
     """N(0, sd^2) on every coefficient or, without `sd`, a weak prior scaled to the data."""
     if sd is not None:
-        _require_usable_sd(sd)
+        require_usable_sd(sd)
     level, spread = potential.predictor_scale(data)
     if potential.scale_is_positive:
         scale_sd = 0.0
@@ -158,7 +158,8 @@ def regression_prior(
     )
 
 
-def _require_usable_sd(sd: Any) -> None:
+def require_usable_sd(sd: Any) -> None:
+    """Refuse a user's `prior_sd` that no prior could have."""
     least, greatest = _SD_RANGE
     if not (isinstance(sd, int | float | np.number) and least < sd < greatest):
         raise InputError(f"The prior sd must be a positive, finite number, not {sd!r}.")

@@ -76,6 +76,7 @@ class StanModel(Program):
         compile_program(code, self.path)
         blocks = source.read_blocks(code, self.path.parent)
         _require_fit_to_split(blocks, self.path)
+        self._code = source.write_program(blocks)  # with its includes, and without comments
 
         generated = blocks.get("generated quantities", "")
         generating = None

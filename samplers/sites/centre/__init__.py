@@ -1,0 +1,1 @@
+"""The centre, which holds no data. `conducting` is one of its runs."""

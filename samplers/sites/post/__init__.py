@@ -1,0 +1,1 @@
+"""The files of an exchange: what each is, where it lies, and how a round is sent and collected."""

@@ -1,0 +1,1 @@
+"""A site, which runs only the model that it was given there. `answering` is one of its runs."""
