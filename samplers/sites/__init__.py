@@ -14,7 +14,6 @@ A round trip costs those people a day, so there are only three kinds of request:
     tasks.py     chooses the kind
     sketch.py    a log likelihood in a few numbers, good far from its mode
     plain.py     the two sides of any `Model` with a density
-    integrals.py a likelihood with groups integrated out, and its error
     formulas/    regressions and mixed models
     programs/    Stan, PyMC and NumPyro, and the user's own functions
     post/        the folder and its files

@@ -13,7 +13,8 @@ from samplers.approximate.climbing import central_differences, either_side
 from samplers.models.base import Model, Unbounded
 from samplers.shards.threads import one_blas_thread
 from samplers.sites.post.letters import Json, Letter
-from samplers.sites.sketch import Sketch, sketched, where_informed
+from samplers.sites.site.sketching import sketched, where_informed
+from samplers.sites.sketch import Sketch
 from samplers.sites.task import Likelihood, Pooled
 
 _SPAN = 1e-3  # of a difference, in sds: short enough for the slope, long enough to swamp rounding
@@ -74,10 +75,10 @@ class PlainLikelihood(Likelihood):
         for frame in self.own_modes(rng):
             widths = 1 / np.linalg.norm(frame.inverse_root, axis=0)  # with the others held
             likelihood = _OfRows(self.model, widths)
-            sketch, _ = sketched(likelihood, frame, rng)
+            found = sketched(likelihood, frame, rng)
             if self.model.potentials:  # another model's curvature may grow into a funnel's neck
-                sketch = where_informed(likelihood, sketch, rng)
-            sketches.append(sketch.stored())
+                found = where_informed(likelihood, found, rng)
+            sketches.append(found.sketch.stored())
         return {"names": list(self.names), "sketches": sketches}
 
     def evaluated(self, points: Array, sites: int, jobs: int) -> tuple[Array, Json]:

@@ -79,7 +79,7 @@ class Tempered:
         # A gradient gives d equations, so far fewer points are needed.
         terms = quadratic_terms(d) if pool.gradient is None else 2 * d
         wanted_ess = min(most_ess / 2, _SPARE_POINTS + POINTS_PER_TERM * terms)
-        power = largest_power(log_base, log_ratio, wanted_ess)
+        power = _largest_power(log_base, log_ratio, wanted_ess)
         log_weights = log_base + power * log_ratio
 
         larger_weight = np.maximum(normalise(log_base), normalise(log_weights))
@@ -149,7 +149,7 @@ class Tempered:
         return best, before, least
 
 
-def largest_power(log_base: Array, log_ratio: Array, wanted_ess: float) -> float:
+def _largest_power(log_base: Array, log_ratio: Array, wanted_ess: float) -> float:
     """The largest power, up to 1, at which base x ratio^power has that ESS. By bisection."""
 
     def is_enough(power: float) -> bool:

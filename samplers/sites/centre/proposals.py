@@ -1,12 +1,11 @@
 """Where the centre asks next. Its own time is cheap, and a round is dear.
 
 So it rehearses: it runs refine to the end on the sum of the sites' sketches, and sends points from
-the proposal that did best. If the real answers fail refine's checks, they show how the sketches
-were wrong. That error is smooth, so a quadratic corrects it, and the centre rehearses again.
+the proposal that did best. If the real answers fail refine's checks, it refits to those several
+times over, and adds flows at once, where refine would wait a round for each.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,15 +14,13 @@ from combine.core.errors import InputError
 from combine.core.gaussian import Gaussian, qr_root
 from combine.core.transforms import Bounds
 from combine.inputs.subsets import Subsets
-from combine.result.diagnostics import normalise
 from combine.result.posterior import Posterior
 from combine.transport.messages import Channel
 from combine.weighted.refine import mixture, verdict
 from combine.weighted.refine.loop import adapt
 from combine.weighted.refine.plan import Plan
-from combine.weighted.refine.proposal import Proposal
+from combine.weighted.refine.proposal import GOOD_EFFICIENCY, Proposal
 from combine.weighted.refine.rounds import Pool
-from combine.weighted.refine.tempering import POINTS_PER_TERM, largest_power, quadratic_terms
 from combine.weighted.refine.unsampled import stand_in_draws, stand_ins
 from samplers.sites.post.rounds import Rounds
 from samplers.sites.task import Pooled
@@ -34,10 +31,7 @@ _REHEARSED_ROUNDS = 12  # a funnel takes about ten, and each is slower than the 
 _LEAST_EFFICIENCY = 0.05  # of a rehearsal. With less, the sketches may have no peak at all.
 _SETTLED_EFFICIENCY = 0.8  # of a rehearsed round. A perfect proposal's is about 0.9.
 
-_LEAST_ESS = 1000  # of the points that a correction is fitted to, so that they cover the tails
-_MOST_TERMS = 2000  # of a correction, whose cost grows as their cube
-_GOOD_MISFIT = 0.3  # the sd of the log weights that it leaves, which costs a tenth of the ESS
-_REFITS = 3  # on the real answers alone, since each is held to a trust region
+_REFITS = 3  # to the real answers, since each is held to a trust region
 
 
 class Proposer:
@@ -104,14 +98,10 @@ class Proposer:
     def _next(self, proposal: Proposal, pool: Pool, step: float) -> Proposal:
         if self._rounds.sites_of(len(self._rounds.done)) != self._rounds.active:
             return self._first()  # a site has left, so the posterior is elsewhere
-        correction = _Correction.fitted(self._sketched, pool)
-        is_good = correction and correction.misfit < _GOOD_MISFIT
-        if correction and is_good and (found := self._rehearsed(correction.corrected, proposal)):
-            return found
         for _ in range(_REFITS):
             proposal, shrinkage = mixture.refit(proposal, pool, step)
-        if mixture.has_stalled(shrinkage):
-            proposal, _ = mixture.refit(mixture.reinforced(proposal, pool), pool, step)
+            if mixture.has_stalled(shrinkage) and _efficiency(proposal, pool) < GOOD_EFFICIENCY:
+                proposal, _ = mixture.refit(mixture.reinforced(proposal, pool), pool, step)
         return proposal
 
     def _rehearsed(self, log_density: LogDensity, start: Proposal) -> Proposal | None:
@@ -137,6 +127,13 @@ def _is_settled(posterior: Posterior) -> bool:
     return verdict.efficiency(posterior) > _SETTLED_EFFICIENCY and not verdict.is_heavy(posterior)
 
 
+def _efficiency(proposal: Proposal, pool: Pool) -> float:
+    """The ESS over the points that it would have: one over the integral of p^2 / q."""
+    log_total = np.logaddexp.reduce(pool.log_target - pool.log_source)
+    strain = 2 * pool.log_target - pool.log_source - proposal.log_density(pool.points)
+    return float(np.exp(2 * log_total - np.logaddexp.reduce(strain)) / len(strain))
+
+
 def _nearest(modes: list[Gaussian], to: Gaussian) -> Gaussian:
     return min(modes, key=lambda mode: float(np.linalg.norm(to.whiten(mode.mean))))
 
@@ -152,49 +149,3 @@ class _Stage(Channel):
     def pinned(self, plan: Mapping[str, Array]) -> Mapping[str, Array]:
         self.plans.append(Plan.from_arrays(plan))
         return plan
-
-
-@dataclass(frozen=True, eq=False)
-class _Correction:
-    """A quadratic for the truth less the sketches, fitted where the posterior is, or toward it.
-
-    Attributes:
-        frame: about the points that it was fitted to.
-        misfit: the sd of what it leaves unexplained there.
-    """
-
-    sketched: LogDensity
-    frame: Gaussian
-    coefficients: Array
-    misfit: float
-
-    @classmethod
-    def fitted(cls, sketched: LogDensity, pool: Pool) -> "_Correction | None":
-        terms = quadratic_terms(pool.points.shape[1])
-        wanted = max(_LEAST_ESS, POINTS_PER_TERM * terms)
-        if terms > _MOST_TERMS or len(pool.points) < 2 * wanted:
-            return None
-        log_weights = pool.log_target - pool.log_source
-        power = largest_power(np.zeros(len(log_weights)), log_weights, wanted)
-        weights = normalise(power * log_weights)
-        points = pool.points[weights > 0]
-        errors = pool.log_target[weights > 0] - sketched(points)
-        weights = weights[weights > 0]
-        if not (len(points) > wanted and np.isfinite(errors).all()):
-            return None
-
-        frame = Gaussian.fit(points)
-        features = _quadratic_features(frame.whiten(points))
-        roots = np.sqrt(weights)
-        coefficients = np.linalg.lstsq(roots[:, None] * features, roots * errors)[0]
-        misfit = np.sqrt(weights @ np.square(errors - features @ coefficients))
-        return cls(sketched, frame, coefficients, float(misfit))
-
-    def corrected(self, points: Array) -> Array:
-        features = _quadratic_features(self.frame.whiten(points))
-        return self.sketched(points) + features @ self.coefficients
-
-
-def _quadratic_features(z: Array) -> Array:
-    rows, columns = np.tril_indices(z.shape[1])
-    return np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])

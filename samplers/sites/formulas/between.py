@@ -18,10 +18,11 @@ import numpy as np
 from combine.core.arrays import Array
 from samplers.models.mixed.covariance import BlockDiagonal, BlockPrior
 from samplers.sites.post.letters import Json, Letter
-from samplers.sites.sketch import Polynomials, Sketch, matrix_power
+from samplers.sites.sketch import LEAST_CURVATURE, Polynomials, Sketch, matrix_power
 
-# Of a group's rows on its whitened effects, whose prior sd is about one. Less says nothing.
-_LEAST_PRECISION = 1e-3
+_LEAST_EXPLAINED = 3e-3  # of an effect's variance by its group's rows. Less is as good as none.
+_LEAST_NOISE = 1e-12  # of whitened effects, whose prior sd is about one. Less is rounding.
+_MOSTLY_BETWEEN = 0.8  # of a direction's curvature. Where the effects can stand in, it is about 1.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +47,20 @@ class Between:
         covariance: BlockDiagonal[BlockPrior],
         basis: Array,
         free: Array,
-        precisions: Array,
+        spreads: Array,
         slopes: Polynomials,
     ) -> "Between":
         """From the log likelihood's `slopes` in Sigma's coordinates, at the point `free`.
 
         Args:
-            precisions: (groups, q, q), of each group's likelihood.
+            spreads: (groups, q, q), each group's posterior covariance of C^-1 w, for Sigma = CC'.
         """
-        groups, q, _ = precisions.shape
+        groups, q, _ = spreads.shape
         root = covariance.roots_at(free[None])[0]
         sigma = root @ root.T
-        # V gives a group the mean precision of the real ones, once Sigma_0 is added.
-        noises = np.linalg.inv(precisions + _LEAST_PRECISION * np.eye(q))
-        in_blocks = covariance.joined([np.ones((size, size)) for size in covariance.sizes])
-        total = np.linalg.inv(np.linalg.inv(sigma + in_blocks * noises).mean(axis=0))
+        # With the noise V, rows explain the share C' (Sigma + V)^-1 C of the effects' variance.
+        explained = matrix_power(np.eye(q) - spreads.mean(axis=0), 1.0, _LEAST_EXPLAINED)
+        total = root @ np.linalg.solve(explained, root.T)
 
         # With T = Sigma_0 + V, the slope in Sigma is G = (T^-1 S T^-1 - n T^-1) / 2.
         half_changes = covariance.root_slopes(free[None])[:, 0] @ root.T
@@ -68,7 +68,7 @@ class Between:
         to_squares = 2 * np.kron(total, total) @ np.linalg.pinv(changes)
         constant, linear, quadratic = (np.tensordot(to_squares, each, axes=1) for each in slopes)
         squares = Polynomials(constant + groups * total.ravel(), linear, quadratic)
-        return cls(groups, basis, sigma, total - sigma, squares)
+        return cls(groups, basis, sigma, matrix_power(total - sigma, 1.0, _LEAST_NOISE), squares)
 
     @property
     def own_precision(self) -> Array:
@@ -82,23 +82,41 @@ class Between:
         precisions = matrix_power(whitened @ whitened.mT + self.noise, -1.0, least)
         return precisions, np.linalg.slogdet(precisions)[1]
 
-    def log_density(self, sketch: Sketch, shared: Array, factors: Array) -> Array:
-        """The sketched log likelihood, with those factors' Sigma in place of Sigma_0.
+    @property
+    def own_curvature(self) -> Array:
+        """(d, d): the part of a sketch's curvature that comes from the term in Sigma_0."""
+        return np.tensordot(self.own_precision.ravel(), self.squares.quadratic, axes=1)
 
-        The sketch holds the term in Sigma_0, so that is taken off. What remains comes from within
-        the groups. Far out it could curve upward, and S be no sum of squares, so neither may.
+    def _within(self, sketch: Sketch, z: Array) -> Array:
+        """The sketch without its term in Sigma_0: what the rows say within their groups.
+
+        That is flat along a coefficient that the effects could stand in for. The sketch's two terms
+        would have to cancel there, however far out, so a step is first stripped of such directions.
         """
-        z = sketch.frame.whiten(shared)
-        squares = self.squares.at(z)
-        straight = self.squares.constant + z @ self.squares.linear.T
-        own = self.own_precision.ravel() / 2
-        fall = np.maximum(sketch.fall(z) - (squares - straight) @ own, 0)
-        within = sketch.height + z @ sketch.slope + straight @ own - fall
+        root = matrix_power(sketch.curvature, 0.5, LEAST_CURVATURE)
+        inverse = np.linalg.inv(root)
+        shares, axes = np.linalg.eigh(inverse @ self.own_curvature @ inverse)
+        is_flat = shares > _MOSTLY_BETWEEN
+        flat = axes[:, is_flat]
+        along_flat = z @ root @ flat
+        rest = z - along_flat @ flat.T @ inverse
 
+        fall = sketch.fall(rest) - np.sum(rest @ self.own_curvature * rest, axis=1) / 2
+        fall = np.maximum(fall, 0) + along_flat**2 @ np.maximum(1 - shares[is_flat], 0) / 2
+        own = self.own_precision.ravel() / 2
+        rise = z @ (sketch.slope + own @ self.squares.linear)
+        return np.minimum(sketch.height + rise - fall, sketch.ceiling)
+
+    def log_density(self, sketch: Sketch, shared: Array, factors: Array) -> Array:
+        """The sketched log likelihood, up to a constant, at those factors' Sigma."""
+        z = sketch.steps_to(shared)
         precisions, log_determinants = self.precisions(factors)
-        squares = matrix_power(squares.reshape(precisions.shape), 1.0, least=0.0)
+        # Far from the site's own estimate, the quadratic need not be a sum of squares.
+        half = matrix_power(self.own_precision, 0.5, least=0.0)  # in whose units errors are alike
+        whitened = half @ self.squares.at(z).reshape(precisions.shape) @ half
+        squares = np.linalg.inv(half) @ matrix_power(whitened, 1.0, least=0.0) @ np.linalg.inv(half)
         loss = np.sum(precisions * squares, axis=(1, 2))
-        return within + (self.groups * log_determinants - loss) / 2
+        return self._within(sketch, z) + (self.groups * log_determinants - loss) / 2
 
     def stored(self) -> Json:
         return {

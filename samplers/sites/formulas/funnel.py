@@ -5,8 +5,8 @@ each point is scaled by the coefficients' covariance given Sigma, as the sketche
 
     coefficients = centre + precision(Sigma)^(-1/2) z.
 
-`mixed-corrected` does the same from each group's own stand-in, which never leaves a site. It is only
-a change of variables: a poor prediction costs rounds, not accuracy.
+`mixed-corrected` does the same from each group's own stand-in, which never leaves a site. It is
+only a change of variables: a poor prediction costs rounds, not accuracy.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,10 +54,8 @@ class Funnel:
         for sketch, between in sites:
             to_own = sketch.frame.inverse_root @ frame.root
             squares = to_own.T @ between.squares.quadratic @ to_own
-            at_own_sigma = np.tensordot(between.own_precision.ravel(), squares, axes=1)
-            within += matrix_power(
-                to_own.T @ sketch.curvature @ to_own - at_own_sigma, 1.0, least=0.0
-            )
+            curvature = to_own.T @ (sketch.curvature - between.own_curvature) @ to_own
+            within += matrix_power(curvature, 1.0, least=0.0)
             parts.append((between, squares))
         return cls(frame, within, parts)
 

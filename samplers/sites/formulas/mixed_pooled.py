@@ -26,7 +26,7 @@ from samplers.models.mixed.covariance import covariance_prior
 from samplers.models.mixed.model import MixedRegression
 from samplers.models.regression.model import Regression
 from samplers.potentials.base.moments import DataMoments
-from samplers.sites import integrals
+from samplers.sites.formulas import integrals
 from samplers.sites.formulas.between import Between
 from samplers.sites.formulas.funnel import Funnel
 from samplers.sites.formulas.mixed_site import EFFECT_POINTS

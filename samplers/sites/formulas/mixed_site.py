@@ -8,6 +8,7 @@ factor, all in the formula's own units. The site works in whitened coordinates o
 """
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,21 +21,22 @@ from samplers.approximate.integrating import rules
 from samplers.approximate.integrating.bound import climbed
 from samplers.approximate.integrating.refining import Refining
 from samplers.approximate.mixed import starts
-from samplers.approximate.mixed.integrals import AtPoints, Integrate
+from samplers.approximate.mixed.integrals import AtPoints, Integrate, Tile
 from samplers.approximate.mixed.integrated import Integrated
 from samplers.approximate.mixed.passes import Centre, State, guides
 from samplers.approximate.mixed.precision import Conditionals
 from samplers.approximate.mixed.running import roughly
+from samplers.models.base import Target
 from samplers.models.mixed.cholesky import triangular
 from samplers.models.mixed.covariance import BlockDiagonal
 from samplers.models.mixed.inverse_wishart import InverseWishart
 from samplers.models.mixed.model import MixedRegression
 from samplers.models.mixed.principal_sds import PrincipalSds
-from samplers.sites import integrals
+from samplers.sites.formulas import integrals
 from samplers.sites.formulas.between import Between
 from samplers.sites.formulas.pooled import stored_fit, stored_moments
 from samplers.sites.post.letters import Json, rounded
-from samplers.sites.sketch import sketched
+from samplers.sites.site.sketching import at_peak, sketched, where_informed
 from samplers.sites.task import Likelihood
 from samplers.tables.design import Designer
 
@@ -72,20 +74,20 @@ class _OfGroups:
 
 @dataclass(frozen=True, eq=False)
 class _GivenSigma:
-    """The same at one Sigma, in the formula's coefficients. The gradient has Sigma's part too."""
+    """A density at one Sigma, in the formula's coefficients. The gradient has Sigma's part too."""
 
-    of_groups: _OfGroups
+    target: Target
     frame: Gaussian  # from the site's own coefficients and scale to the formula's
     free_sigma: Array
 
-    def _own(self, points: Array) -> Array:
+    def own_points(self, points: Array) -> Array:
         return np.hstack([self.frame.whiten(points), np.tile(self.free_sigma, (len(points), 1))])
 
     def log_density(self, points: Array) -> Array:
-        return self.of_groups.log_density(self._own(points))
+        return self.target.log_density(self.own_points(points))
 
     def log_density_and_gradient(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = self.of_groups.log_density_and_gradient(self._own(points))
+        values, gradients = self.target.log_density_and_gradient(self.own_points(points))
         d = points.shape[1]
         gradients[:, :d] = gradients[:, :d] @ self.frame.inverse_root
         return values, gradients
@@ -104,11 +106,10 @@ class MixedLikelihood(Likelihood):
 
         blocks = tuple(map(_with_ridge, model.covariance.blocks))
         ridged = replace(model, covariance_prior=BlockDiagonal(blocks))
-        own_prior = [
-            InverseWishart(_OWN_SCALE * np.eye(size), size + _OWN_SPARE_DF)
-            for size in model.covariance.sizes
-        ]
-        self._model = replace(ridged.whitened, covariance_prior=BlockDiagonal(tuple(own_prior)))
+        # It is one block even if the formula has several, so that a sketch has every slope.
+        q = len(model.effect_names)
+        own_prior = InverseWishart(_OWN_SCALE * np.eye(q), q + _OWN_SPARE_DF)
+        self._model = replace(ridged.whitened, covariance_prior=own_prior)
         self._basis = ridged.covariance.basis
         scales = len(model.fixed.potential.scale_names)
         of_coefficients = ridged.coefficient_frame
@@ -132,17 +133,22 @@ class MixedLikelihood(Likelihood):
         posterior = Integrated(model, channel, [stand_ins], self._ladder.sizes[0])
         refining = Refining(model.names, model.rows, self._ladder, None, 1, rng)
         size = refining.rough_size(posterior, start)
-        own = climbed(posterior.with_size(size), start, rng).fit
+        posterior = posterior.with_size(size)
+        own = climbed(posterior, start, rng).fit
 
         d = len(model.fixed.names)
         free_sigma = own.mean[d:]
         frame = self._frame.coloured(Gaussian(own.mean[:d], own.root[:d, :d]))
+        if model.fixed.potential.smooth:
+            frame = at_peak(_GivenSigma(posterior, self._frame, free_sigma), frame)
         given_sigma = _GivenSigma(_OfGroups(model, stand_ins, size), self._frame, free_sigma)
-        sketch, slopes = sketched(given_sigma, frame, rng)
+        sketch, slopes = where_informed(given_sigma, sketched(given_sigma, frame, rng), rng)
         between = None
         if slopes is not None:
-            precisions = stand_ins.precision
-            between = Between.of(model.covariance, self._basis, free_sigma, precisions, slopes)
+            anchor = given_sigma.own_points(frame.colour(sketch.anchor)[None])
+            (tile,) = self._tiles(anchor, size)
+            _, spreads = _moments(tile.details.nodes[0], tile.details.weights[0])
+            between = Between.of(model.covariance, self._basis, free_sigma, spreads, slopes)
 
         labels = hashlib.sha256(repr(list(model.groups)).encode()).hexdigest()
         return {
@@ -150,7 +156,7 @@ class MixedLikelihood(Likelihood):
             "sketches": [sketch.stored()],
             **stored_fit(self._given.fixed, self._designer),
             "effect_names": list(model.effect_names),
-            "blocks": list(model.covariance.sizes),
+            "blocks": list(self._given.covariance.sizes),
             "effect_moments": stored_moments(self._given.effect_moments),
             "groups": len(model.groups),
             "labels": labels,
@@ -171,22 +177,32 @@ class MixedLikelihood(Likelihood):
         covariance = self._model.covariance
         d = len(self._frame.mean)
         factors = np.zeros((len(points), *self._basis.shape))
-        factors[:, *covariance.entries] = points[:, d:]
+        factors[:, *self._given.covariance.entries] = points[:, d:]
         roots = triangular(np.linalg.solve(self._basis, factors))
         return np.hstack([self._frame.whiten(points[:, :d]), covariance.finite_free_at(roots)])
 
+    def _tiles(self, points: Array, size: int) -> Iterator[Tile]:
+        rule = rules.rule(len(self._basis), size)
+        return AtPoints(self._by_ep[1], points).tiles(self._model, rule, with_nodes=True)
+
     def _effects(self, points: Array, size: int) -> Json:
         """The mean and sd of the one group's effects, given each point."""
-        rule = rules.rule(len(self._basis), size)
         means = []
         sds = []
-        for tile in AtPoints(self._by_ep[1], points).tiles(self._model, rule, with_nodes=True):
-            effects = self._basis @ tile.roots @ tile.details.nodes[:, 0]  # (points, q, nodes)
-            weights = tile.details.weights  # (points, 1, nodes)
-            means.append(np.sum(weights * effects, axis=2))
-            sds.append(np.sqrt(np.sum(weights * (effects - means[-1][..., None]) ** 2, axis=2)))
+        for tile in self._tiles(points, size):
+            effects = self._basis @ tile.roots @ tile.details.nodes[:, 0]
+            mean, covariance = _moments(effects, tile.details.weights[:, 0])
+            means.append(mean)
+            sds.append(np.sqrt(np.einsum("nii->ni", covariance)))
         moments = {"mean": np.vstack(means), "sd": np.vstack(sds)}
         return {key: rounded(np.nan_to_num(each), _EFFECT_DIGITS) for key, each in moments.items()}
+
+
+def _moments(nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """The (n, q) means and (n, q, q) covariances of (n, q, k) nodes with (n, k) weights."""
+    means = nodes @ weights[..., None]
+    centred = nodes - means
+    return means[..., 0], centred * weights[:, None] @ centred.mT
 
 
 def _with_ridge(block: PrincipalSds | InverseWishart) -> PrincipalSds:

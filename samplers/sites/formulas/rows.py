@@ -22,6 +22,7 @@ from samplers.sites.formulas.pools import Agreed, Noting
 from samplers.sites.plain import PlainLikelihood
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.site.guard import Guard
+from samplers.sites.site.sketching import at_peak
 from samplers.sites.task import Held, Likelihood
 from samplers.tables.columns import complete_rows
 from samplers.tables.design import Rows, learn_design
@@ -163,11 +164,15 @@ class _RegressionLikelihood(PlainLikelihood):
 
     def own_modes(self, rng: np.random.Generator) -> Sequence[Gaussian]:
         model = self.model
-        is_direct = model.potential.suits_newton or not model.has_gradient
-        if is_direct or model.rows <= _PILOT_ROWS:
+        if model.potential.suits_newton or not model.has_gradient:
             return _modes(model, rng)
-        pilot = model.shard(np.sort(rng.choice(model.rows, _PILOT_ROWS, replace=False)), 1.0)
-        return [climbed(Unbounded(model), mode, rng).fit for mode in _modes(pilot, rng)]
+        posterior = Unbounded(model)
+        if model.rows <= _PILOT_ROWS:
+            fits = _modes(model, rng)
+        else:
+            pilot = model.shard(np.sort(rng.choice(model.rows, _PILOT_ROWS, replace=False)), 1.0)
+            fits = [climbed(posterior, mode, rng).fit for mode in _modes(pilot, rng)]
+        return [at_peak(posterior, fit) for fit in fits] if model.potential.smooth else fits
 
 
 def _modes(model: Regression, rng: np.random.Generator) -> Sequence[Gaussian]:

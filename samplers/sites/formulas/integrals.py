@@ -17,6 +17,7 @@ from samplers.sites.plain import in_threads
 from samplers.sites.post.letters import Json, Letter
 
 _CENTRAL_SHARE = 0.85  # of a request's points. The rest come from the proposal's wide copies.
+_ROUNDING = 1e-9  # all that varies in a correlation which the model fixes at zero
 _UNKNOWN_ERROR = 1e3  # in sds: stands for infinity, which JSON lacks
 
 _REMEDY = "Use fewer effects, or a smoother family."
@@ -30,7 +31,8 @@ def integrated(
     Args:
         cost: the likelihood terms in one node of every group.
     """
-    squares = np.square((points - np.median(points, axis=0)) / points.std(axis=0)).sum(axis=1)
+    varying = points[:, np.ptp(points, axis=0) > _ROUNDING]
+    squares = np.square((varying - np.median(varying, axis=0)) / varying.std(axis=0)).sum(axis=1)
     central = points[squares <= np.quantile(squares, _CENTRAL_SHARE)]
     weights = np.full(len(central), 1 / len(central))
     probes = Probes.among(central, weights, cost * target.size, np.random.default_rng(0))
