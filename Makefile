@@ -38,6 +38,7 @@ results: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.recorded_speed
 	$(BIN)/python -m benchmarks.reuse
 	$(BIN)/python -m benchmarks.shard_files
+	$(BIN)/python -m benchmarks.sites $(DATA)
 	$(BIN)/python -m benchmarks.potentials
 	$(BIN)/python -m benchmarks.factorised
 	$(BIN)/python -m benchmarks.mixed_speed $(DATA)

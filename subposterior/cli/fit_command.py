@@ -118,7 +118,7 @@ def fit_command(
                 **method_options,
             )
     except Waiting as waiting:
-        at_sites = {"model": model, "rows": ",".join(rows or []), "group": group}
+        at_sites = {"model": model, "rows": ",".join(rows or [])}
         for name in ("formula", "family", "offset", "trials", "weights"):
             at_sites[name] = of_formula[name]
         as_text = output.waiting_for_sites(waiting, at_sites)

@@ -29,7 +29,6 @@ def site_command(
     family: options.Family = None,
     model: options.Model = None,
     rows: options.Rows = None,
-    group: options.Group = None,
     offset: options.Offset = None,
     trials: options.Trials = None,
     weights: options.Weights = None,
@@ -48,7 +47,7 @@ def site_command(
         "trials": trials,
         "weights": weights,
     }
-    own_model: Any = models.chosen(model, rows, group, **of_formula)
+    own_model: Any = models.chosen(model, rows, None, **of_formula)
     with output.printing_aside():
         done = site(
             folder,

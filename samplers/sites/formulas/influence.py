@@ -15,7 +15,7 @@ from samplers.models.base import Unbounded
 from samplers.models.regression.model import Regression
 
 _SPAN = 0.01  # of the differences, in posterior sds, since a flat tail's curvature changes quickly
-_LEAST_CURVATURE = 1e-8  # in those units. Less is the differences' own rounding.
+_LEAST_CURVATURE = 1e-4  # in those units. A direction with less is flat, and has no peak to seek.
 
 
 def cautions_on_prior(
@@ -53,4 +53,5 @@ class _FromSketches(Channel):
 
         roots = np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
         matrix = (axes * roots).T @ self._frame.inverse_root
-        yield np.column_stack([matrix, slopes.mean(axis=0) @ axes / roots])
+        pulls = np.where(curvatures > _LEAST_CURVATURE, slopes.mean(axis=0) @ axes / roots, 0)
+        yield np.column_stack([matrix, pulls])

@@ -5,7 +5,7 @@ With few groups, the first two are scaled by a `Funnel`. These coordinates are s
 were first sent points, so they stay the same if one leaves.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -29,6 +29,7 @@ from samplers.potentials.base.moments import DataMoments
 from samplers.sites.formulas import integrals
 from samplers.sites.formulas.between import Between
 from samplers.sites.formulas.funnel import Funnel
+from samplers.sites.formulas.influence import cautions_on_prior
 from samplers.sites.formulas.mixed_site import EFFECT_POINTS
 from samplers.sites.formulas.pooled import Fixed, read_moments
 from samplers.sites.plain import read_sketches
@@ -67,18 +68,23 @@ class PooledMixed(Pooled):
     def _centred_funnel(self, fixed: Regression) -> Funnel:
         sites = list(self._between)
         free = np.mean([self._own_sigma(site) for site in sites], axis=0)
-        factor = self._chart.basis @ self._chart.roots_at(free[None])[0]
         prior = Unbounded(fixed)
-
-        def given_sigma(shared: Array) -> Array:
-            factors = np.tile(factor, (len(shared), 1, 1))
-            return prior.log_density(shared) + self._sketched(sites, shared, factors)
-
+        likelihood = self._given_sigma(sites, free)
         parts = [(self.sketches[site][0], self._between[site]) for site in sites]
-        return Funnel.of(parts, fixed.prior.standardiser).centred(given_sigma, factor)
+        funnel = Funnel.of(parts, fixed.prior.standardiser)
+        return funnel.centred(lambda x: prior.log_density(x) + likelihood(x), self._factor(free))
+
+    def _given_sigma(self, sites: Sequence[str], free: Array) -> Callable[[Array], Array]:
+        """Those sites' sketched log likelihood of the coefficients and any unbounded scale."""
+        factor = self._factor(free)
+        return lambda shared: self._sketched(sites, shared, np.tile(factor, (len(shared), 1, 1)))
+
+    def _factor(self, free: Array) -> Array:
+        """A square root of Sigma in the formula's units, from its coordinates."""
+        return self._chart.basis @ self._chart.roots_at(free[None])[0]
 
     def _factors(self, points: Array) -> Array:
-        """(n, q, q) square roots of Sigma, in the formula's units."""
+        """The same, (n, q, q), from whole points."""
         return self._chart.basis @ self._chart.roots_at(points[:, self._d :])
 
     def _shared(self, points: Array) -> tuple[Array, Array]:
@@ -129,8 +135,7 @@ class PooledMixed(Pooled):
         free = self._own_sigma(site)
         shared = self.sketches[site][0].frame
         if self._funnel:
-            factor = self._chart.basis @ self._chart.roots_at(free[None])[0]
-            shared = self._funnel.narrowed(shared, factor)
+            shared = self._funnel.narrowed(shared, self._factor(free))
         groups = self._between[site].groups if site in self._between else 0
         root = block_diag(shared.root, np.eye(len(free)) / np.sqrt(groups + 1))
         return [Gaussian(np.append(shared.mean, free), root)]
@@ -140,7 +145,8 @@ class PooledMixed(Pooled):
 
     def reported(self, posterior: Posterior, replies: Mapping[str, Letter]) -> Posterior:
         shared, _ = self._shared(posterior.draws)
-        roots = self._chart.roots_at(posterior.draws[:, self._d :])
+        free_sigma = posterior.draws[:, self._d :]
+        roots = self._chart.roots_at(free_sigma)
         draws = np.hstack([self.on_own_scale(shared), self._chart.elements(roots)])
         posterior = replace(
             posterior,
@@ -151,8 +157,12 @@ class PooledMixed(Pooled):
             predictor=self._fixed.predictor.with_effects(self._no_known_groups(shared, roots)),
         )
         posterior = integrals.with_sites_errors(posterior, draws, replies)
-        cautions = [*self._model.cautions, *self._notes_on_groups(), *self._fixed.notes]
-        return posterior.noting(cautions=cautions)
+        typical = posterior.weights @ free_sigma
+        on_prior = cautions_on_prior(
+            self._fixed.model, self._given_sigma(list(replies), typical), posterior
+        )
+        notes = [*self._model.cautions, *on_prior, *self._notes_on_groups(), *self._fixed.notes]
+        return posterior.noting(cautions=notes)
 
     def _site_effects(self, weights: Array, replies: Mapping[str, Letter]) -> Local:
         """Each is a mixture of Gaussians, one for each point, and is summarised by its moments."""

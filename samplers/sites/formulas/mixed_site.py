@@ -47,6 +47,9 @@ _OWN_SPARE_DF = 3
 # Added to each effect's column, as a share of its size, since a site may lack a level of a slope.
 _RIDGE = 1e-4
 
+# Of the checksum of all the groups' labels: enough to show a repeat, and too few to give them away.
+_LABEL_DIGITS = 5
+
 EFFECT_POINTS = 2048
 """The first points of a request, at which a site that is one group reports its effects."""
 _EFFECT_DIGITS = 6  # which are far more than their Monte Carlo error leaves
@@ -150,7 +153,7 @@ class MixedLikelihood(Likelihood):
             _, spreads = _moments(tile.details.nodes[0], tile.details.weights[0])
             between = Between.of(model.covariance, self._basis, free_sigma, spreads, slopes)
 
-        labels = hashlib.sha256(repr(list(model.groups)).encode()).hexdigest()
+        labels = hashlib.sha256(repr(list(model.groups)).encode()).hexdigest()[:_LABEL_DIGITS]
         return {
             "names": list(self.names),
             "sketches": [sketch.stored()],

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from samplers.models.regression.priors import regression_prior
 from samplers.potentials import find_potential
 from samplers.potentials.base.moments import DataMoments
 from samplers.sites.formulas import slips
+from samplers.sites.formulas.influence import cautions_on_prior
 from samplers.sites.plain import PlainPooled
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.task import Gathered
@@ -118,4 +120,6 @@ class PooledRegression(PlainPooled):
 
     def reported(self, posterior: Posterior, replies: Mapping[str, Letter]) -> Posterior:
         posterior = replace(super().reported(posterior, replies), predictor=self._fixed.predictor)
-        return posterior.noting(cautions=self._fixed.notes)
+        sketched = partial(self.sketched, list(replies))
+        on_prior = cautions_on_prior(self._fixed.model, sketched, posterior)
+        return posterior.noting(cautions=[*on_prior, *self._fixed.notes])

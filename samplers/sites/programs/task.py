@@ -39,8 +39,7 @@ class ProgramTask(Task):
             code = wording.of_function(program.function)
         else:
             code = wording.of_stan(program._code)
-        group = {"group": program.group} if program.group else {}
-        return {"language": type(program).__name__, "code": code, **group}
+        return {"language": type(program).__name__, "code": code}
 
     def held(self, data: Any, guard: Guard, encoding: str | None, decimal: str | None) -> Held:
         return ProgramRows(self._program, *site_data(data, encoding, decimal), guard)
@@ -73,7 +72,7 @@ def made_up_by_site(fits: Mapping[str, Letter]) -> dict[str, MadeUp]:
         if own.rows != usual.rows:
             raise InputError(
                 f"The rows were taken to be {own.rows} at {site}, but {usual.rows} at {first}. "
-                "Have each site name them (--rows), and answer again."
+                "Have each site name them (--rows), delete its reply, and answer again."
             )
         names = {*own.constants, *usual.constants}
         odd = [n for n in names if not is_equal(own.constants.get(n), usual.constants.get(n))]

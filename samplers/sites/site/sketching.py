@@ -22,6 +22,7 @@ _MOST_FOR_CHANGE = 40  # coordinates. The change in the curvature has as many nu
 _SPARE_PAIRS = 16  # of points, beyond the terms that are fitted
 _TEST_POINTS = 32  # at which the short and the long steps are compared
 _TEST_REACH = 0.25  # of those: well beyond the short steps, yet where a Taylor series holds
+_SMOOTH = 1e-3  # an error there, in log likelihood, that leaves long steps nothing to gain
 _MOST_IMPOSSIBLE = 0.1  # of the frame's own draws. More show an edge, which no slope describes.
 
 _PULL = 2.0  # on the anchor. A level without events is then expanded as if it had about two.
@@ -87,6 +88,8 @@ def sketched(likelihood: Target, frame: Gaussian, rng: np.random.Generator) -> S
         if error < least_error:
             best = found
             least_error = error
+        if error < _SMOOTH:
+            break
     return best
 
 

@@ -34,7 +34,7 @@ _MEANINGS = {
     "moments": "means and covariances of the columns, for the default prior",
     "design": "the agreed levels and scaling, as this site applied them",
     "between": "how the log likelihood changes with the groups' variance, summed over the groups",
-    "labels": "one checksum of all the groups' labels",
+    "labels": "one short checksum of all the groups' labels",
     "probes": "the model's value on the made-up rows, to show that it is the centre's model",
     "log_likelihood": "a sum over all the rows, at each of the centre's points",
     "integrals": "the accuracy of the integrals over the groups' effects",
