@@ -138,6 +138,7 @@ def is_the_poisson_regression(names):
 CHECKS = {
     "README.md": [rate_is_the_conjugate_gamma],
     "docs/comparing.md": [ranks_the_methods],
+    "docs/sites.md": [recovers([1, 0.5])],
     "docs/draws.md": [beta_is_the_product(0), beta_is_the_product(5**-2)],
     "docs/fitting.md": [recovers([-3, 0.02]), has_the_ages_moments, shards_hold_the_slope],
     "docs/formulas.md": [predicts_the_curve],

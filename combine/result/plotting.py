@@ -15,7 +15,6 @@ from combine.core.errors import InputError
 from combine.core.names import NameIndex, checked_names
 from combine.inputs.matching import as_subset_list, match
 from combine.result.posterior import Posterior
-from combine.result.reports import FAR_GAP
 from combine.result.summary import printable
 
 if TYPE_CHECKING:
@@ -203,8 +202,8 @@ def forest(posterior: Posterior, *, names: Sequence[str] | None = None) -> "Figu
     by_site = posterior.sites
     if by_site is None:
         raise InputError("This result has no sites. Fit with `sites` and `exchange`.")
-    gaps = np.nan_to_num(np.abs(by_site.gap))
-    shown = sorted(np.argsort(-gaps.max(axis=0), kind="stable")[:_MOST_FOREST_PANELS])
+    gaps = np.where(by_site.disagrees, np.inf, np.nan_to_num(np.abs(by_site.gap)))
+    shown = np.sort(np.argsort(-gaps.max(axis=0), kind="stable")[:_MOST_FOREST_PANELS]).tolist()
     if names:
         shown = _columns_to_show(by_site.names, names)
 
@@ -218,7 +217,7 @@ def forest(posterior: Posterior, *, names: Sequence[str] | None = None) -> "Figu
     for position, j in enumerate(shown):
         panel = figure.add_subplot(rows, columns, position + 1)
         for k in range(m):
-            colour, marker = (_VERMILION, "s") if gaps[k, j] > FAR_GAP else ("0.35", "o")
+            colour, marker = (_VERMILION, "s") if by_site.disagrees[k, j] else ("0.35", "o")
             panel.hlines(k, by_site.low[k, j], by_site.high[k, j], color=colour, lw=1.4)
             panel.plot(by_site.mean[k, j], k, marker, color=colour, ms=4)
             if np.isnan(by_site.mean[k, j]):
@@ -237,6 +236,8 @@ def forest(posterior: Posterior, *, names: Sequence[str] | None = None) -> "Figu
         panel.spines[["top", "right"]].set_visible(False)
 
     title = f"Each site alone, and all together: 95% intervals ({posterior.summary().status})"
+    if by_site.disagrees[:, shown].any():
+        title += "\nA red square disagrees with the other sites"
     if len(shown) < len(by_site.names):
         title += f"\n{len(shown)} of {len(by_site.names):,} parameters"
     figure.suptitle(title, fontsize=11)

@@ -14,9 +14,6 @@ if TYPE_CHECKING:
 
 _INTERVAL = (0.025, 0.975)  # the ends of the 95% interval that `Local` holds
 
-FAR_GAP = 5.0
-"""A site's `gap` beyond this is named. Chance gives it about once in a million estimates."""
-
 
 @dataclass(frozen=True)
 class ShardReport:
@@ -150,6 +147,7 @@ class BySite:
             NaN where a site's rows do not determine the parameter, as when it lacks that level.
         gap: (sites, names), from the other sites' estimates, in units of the scatter that their
             errors and their own differences would give.
+        disagrees: (sites, names), true where the result's cautions name a site for that estimate.
     """
 
     sites: tuple[str, ...]
@@ -160,6 +158,7 @@ class BySite:
     low: Array
     high: Array
     gap: Array
+    disagrees: np.ndarray
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each parameter at each site."""
@@ -167,5 +166,5 @@ class BySite:
 
         index = pd.MultiIndex.from_product([self.sites, self.names], names=["site", "parameter"])
         columns = {"mean": self.mean, "sd": self.sd, "2.5%": self.low, "97.5%": self.high}
-        columns["gap"] = self.gap
+        columns |= {"gap": self.gap, "disagrees": self.disagrees}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -176,6 +176,7 @@ def extras_arrays(extras: ModelExtras) -> dict[str, Array]:
         arrays["sites.low"] = extras.sites.low
         arrays["sites.high"] = extras.sites.high
         arrays["sites.gap"] = extras.sites.gap
+        arrays["sites.disagrees"] = extras.sites.disagrees
     return {key: array for key, array in arrays.items() if array is not None}
 
 
@@ -205,6 +206,7 @@ def _read_sites(stored: Json, arrays: Mapping[str, Array]) -> BySite:
         low=arrays["sites.low"],
         high=arrays["sites.high"],
         gap=arrays["sites.gap"],
+        disagrees=arrays["sites.disagrees"],
     )
 
 

@@ -169,4 +169,4 @@ def difference(one: Mapping[str, Any], other: Mapping[str, Any], *labels: str) -
             lines += [line.rstrip() for line in changes][:_MOST_CHANGED_LINES]
         else:
             lines += [f"{key}, {first}: {old}", f"{key}, {second}: {new}"]
-    return "\n".join(f"  {line}" for line in lines)
+    return "\n".join(lines)

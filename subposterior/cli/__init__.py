@@ -53,7 +53,9 @@ def main() -> None:
 
 
 def _fail(error: Exception, status: int) -> NoReturn:
-    print(f"Error: {printable(str(error))}", file=sys.stderr)
+    first, *rest = map(printable, str(error).split("\n"))
+    # Indented, so that a line break inside a name cannot pass for a message of its own.
+    print(f"Error: {first}", *(f"  {line}" for line in rest), sep="\n", file=sys.stderr)
     sys.exit(status)
 
 

@@ -9,6 +9,9 @@ effects:
 where tau^2 is what the others' scatter has beyond their own variances. With few sites one
 parameter's tau is barely known. So all variances are first multiplied by the factor by which the
 others typically differ, over all the parameters.
+
+That is cautious, and would miss the commonest slip among sites that differ anyway: a column whose
+codes are the wrong way round. So an effect whose sign is clearly reversed needs a smaller gap.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +20,7 @@ import numpy as np
 
 from combine.core.arrays import Array
 from combine.core.names import listed
-from combine.result.reports import FAR_GAP, BySite, Local
+from combine.result.reports import BySite, Local
 from combine.result.summary import to_scale
 from combine.weighted.refine.proposal import sobol_points
 from samplers.sites.task import Pooled
@@ -27,6 +30,10 @@ _LEAST_DATA_SHARE = 0.5  # of an estimate's precision. With less, it is mostly t
 # With so many others, the farthest is left out of their scatter, lest two slips hide each other.
 _ENOUGH_TO_TRIM = 6
 _MEDIAN_SQUARE = 0.455  # of a standard normal
+
+_FAR = 5.0  # standard errors, which chance gives about once in a million estimates
+_FAR_IF_REVERSED = 2.5  # as a gap, for an estimate that is also _FAR by the plain standard errors
+_CLEAR_SIGN = 3.0  # standard errors from zero
 
 _ADVICE = (
     "That is often a slip in coding or in units, so check that first. If the difference is real, "
@@ -57,6 +64,10 @@ def compared(
     draws = np.stack([pooled.on_own_scale(each.frame.colour(noise)) for each in sketches], axis=1)
     own = Local.of_draws(sites, names, np.where(is_known, draws, np.nan))
 
+    gap = gaps(means, variances)
+    disagrees = (np.abs(gap) > _FAR) | (
+        _reversed(means, variances) & (np.abs(gap) > _FAR_IF_REVERSED)
+    )
     shown = [j for j, name in enumerate(names) if name in reported]
     by_site = BySite(
         sites=sites,
@@ -66,7 +77,8 @@ def compared(
         sd=own.sd[:, shown],
         low=own.low[:, shown],
         high=own.high[:, shown],
-        gap=gaps(means, variances)[:, shown],
+        gap=gap[:, shown],
+        disagrees=disagrees[:, shown],
     )
     return by_site, _disagreements(by_site)
 
@@ -84,6 +96,18 @@ def gaps(means: Array, variances: Array) -> Array:
                 found[k, j] = (means[k, j] - centre) / np.sqrt(
                     inflation * variances[k, j] + scatter
                 )
+    return found
+
+
+def _reversed(means: Array, variances: Array) -> np.ndarray:
+    """Where an estimate clearly has one sign, and every other site's has the other."""
+    found = np.zeros(means.shape, bool)
+    for k, j in np.argwhere(np.abs(means) > _CLEAR_SIGN * np.sqrt(variances)):
+        known = (np.arange(len(means)) != k) & ~np.isnan(means[:, j])
+        if known.any() and np.all(means[known, j] * means[k, j] < 0):
+            weights = 1 / variances[known, j]
+            distance = abs(means[k, j] - np.average(means[known, j], weights=weights))
+            found[k, j] = distance > _FAR * np.sqrt(variances[k, j] + 1 / weights.sum())
     return found
 
 
@@ -117,8 +141,8 @@ def _prediction(means: Array, variances: Array) -> tuple[float, float]:
 def _disagreements(by_site: BySite) -> list[str]:
     sizes = np.nan_to_num(np.abs(by_site.gap))
     cautions = []
-    for k in np.flatnonzero(sizes.max(axis=1, initial=0) > FAR_GAP):
-        worst, *rest = [j for j in np.argsort(-sizes[k]) if sizes[k, j] > FAR_GAP]
+    for k in np.flatnonzero(by_site.disagrees.any(axis=1)):
+        worst, *rest = [j for j in np.argsort(-sizes[k]) if by_site.disagrees[k, j]]
         sd = by_site.sd[k, worst]
         elsewhere = np.nanmedian(np.delete(by_site.mean[:, worst], k))
         found = (

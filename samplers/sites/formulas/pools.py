@@ -6,12 +6,13 @@ on with a stand-in for its answer. Later, the agreement holds the real answers.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from combine.core.errors import InputError
 from samplers.sites.post.letters import Json, Letter
 from samplers.tables.kinds import Census
 from samplers.tables.levels import Levels
@@ -102,6 +103,19 @@ class Noting(_AtSite):
             "powers": [stored_powers(each) for each in self.powers],
             "proportions": self.are_proportions,
         }
+
+
+def require_one_round(ask: Callable[[Pool], object]) -> None:
+    """No question may depend on the answer to another. `ask` puts a formula's to a pool."""
+    pools = [Noting(), Noting(shift=1.0)]
+    for pool in pools:
+        ask(pool)
+    first, second = ([stored_powers(each) for each in pool.powers] for pool in pools)
+    if first != second:
+        raise InputError(
+            "The formula scales a term that is itself scaled, as scale(scale(x)^2) does, which "
+            "would take more rounds. Write the inner numbers into it."
+        )
 
 
 class Agreed(_AtSite):

@@ -18,7 +18,7 @@ from samplers.models.regression.model import Regression
 from samplers.potentials import find_potential
 from samplers.sites.formulas.mixed_site import MixedLikelihood
 from samplers.sites.formulas.pooled import stored_fit
-from samplers.sites.formulas.pools import Agreed, Noting
+from samplers.sites.formulas.pools import Agreed, Noting, require_one_round
 from samplers.sites.plain import PlainLikelihood
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.site.guard import Guard
@@ -75,7 +75,7 @@ class FormulaRows(Held):
             )
         own = self._likelihood(built) if built else None
         if noted.powers:
-            self._require_one_round(noted)
+            require_one_round(self._rows)
         return {"dropped": self._dropped, **noted.stored()}, None if noted.powers else own
 
     def under(self, agreement: Letter) -> Likelihood:
@@ -88,16 +88,6 @@ class FormulaRows(Held):
         potential = find_potential(self._source.family, self._formula.has_trials)
         rows, _ = learn_design(self._formula, self._table, potential.has_two_outcomes, pool)
         return rows
-
-    def _require_one_round(self, noted: Noting) -> None:
-        """No question may depend on the answer to another."""
-        again = Noting(shift=1.0)
-        self._rows(again)
-        if again.stored()["powers"] != noted.stored()["powers"]:
-            raise InputError(
-                "The formula scales a term that is itself scaled, as scale(scale(x)^2) does, which "
-                "would take more rounds. Ask the centre to write the inner numbers into it."
-            )
 
     def _likelihood(self, built: FormulaModel) -> Likelihood:
         model = built.model

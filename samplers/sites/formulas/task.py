@@ -15,13 +15,19 @@ from samplers.models.regression.priors import require_usable_sd
 from samplers.potentials import Potential, find_potential
 from samplers.sites.formulas.mixed_pooled import PooledMixed
 from samplers.sites.formulas.pooled import PooledRegression
-from samplers.sites.formulas.pools import NeedsRowValues, Noting, read_powers, stored_powers
+from samplers.sites.formulas.pools import (
+    NeedsRowValues,
+    read_powers,
+    require_one_round,
+    stored_powers,
+)
 from samplers.sites.formulas.rows import FormulaRows
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.site.guard import Guard
 from samplers.sites.task import Agreement, Gathered, Held, Pooled, Task
 from samplers.tables.columns import group_label
 from samplers.tables.levels import Levels
+from samplers.tables.pool import Pool
 from samplers.tables.powers import Powers
 from samplers.tables.reading import Reading
 from samplers.tables.variables import learned_value
@@ -50,16 +56,16 @@ class FormulaTask(Task):
         self._family = family
         if self._formula.effects:
             require_usable_effects(self._formula)
-        self._require_no_row_values()
+        require_one_round(self._ask_on_made_up_numbers)
         self._require_usable_priors(potential)
 
-    def _require_no_row_values(self) -> None:
-        """Try each term on made-up numbers. Any other failure may be due to those."""
+    def _ask_on_made_up_numbers(self, pool: Pool) -> None:
+        """A term that needs rows' own values is refused. Any other failure may be due to these."""
         values = pd.Series(np.linspace(1, 2, _MADE_UP_ROWS))
         for expression in self._formula.expressions:
             columns = dict.fromkeys(expression.columns, values)
             try:
-                learned_value(expression, columns, [""] * len(values), Noting())
+                learned_value(expression, columns, [""] * len(values), pool)
             except InputError as error:
                 if isinstance(error.__cause__, NeedsRowValues):
                     raise

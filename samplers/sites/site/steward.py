@@ -61,7 +61,7 @@ def summary(reply: Json, guard: Guard) -> str:
 
 def _listed(content: Mapping[str, Any], indent: str) -> Iterator[str]:
     for key, value in content.items():
-        if value is None or value in ([], {}):
+        if not _holds_any(value):
             continue
         label = f"{indent}{key} ({_MEANINGS[key]})" if key in _MEANINGS else f"{indent}{key}"
         parts = value if isinstance(value, list) else [value]
@@ -71,6 +71,12 @@ def _listed(content: Mapping[str, Any], indent: str) -> Iterator[str]:
         yield f"{label}:"
         for part in parts:
             yield from _listed(part, indent + "  ")
+
+
+def _holds_any(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(_holds_any, value.values()))
+    return value is not None and value != []
 
 
 def _shown(value: Any) -> str:
