@@ -341,3 +341,11 @@ def test_the_commands_say_what_to_do_next(run):
     status, _, err = run("site", "swap/site-2", "north.csv", *flags[:-1], "zip")
     assert status == 2
     assert "\n  family, centre: poisson\n" in err
+
+
+@pytest.mark.parametrize("fault", [{"age": (np.inf, None)}, {"visits": (-1, None)}])
+def test_bad_data_cost_no_round_even_where_levels_are_still_to_be_settled(tmp_path, fault):
+    model = COUNTS | {"formula": "visits ~ age + ward"}
+    waiting(tmp_path, model)
+    with pytest.raises(InputError, match=r"is (inf|-1) in row"):
+        site(tmp_path / "site-1", with_first(NORTH, 1, **fault), **model)

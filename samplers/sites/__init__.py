@@ -20,5 +20,5 @@ A round trip costs those people a day, so there are only three kinds of request:
     site/        one run at a site, the limits on what leaves it, and its steward's records
     centre/      one run at the centre, its proposals, and how the sites differ
 
-docs/site-files.md has the schema of every file. Each key in them is a literal string in these modules.
+docs/site-files.md has the schema of every file. Each key is a literal string in these modules.
 """

@@ -66,9 +66,10 @@ class FormulaRows(Held):
             built = self._built(noted)
         except InputError as error:
             noted = Noting()
-            self._require_limits(self._rows(noted))
-            if not noted.levels:
+            rows = self._rows(noted)
+            if not self._may_lack_a_level(rows, noted):
                 raise
+            self._require_limits(rows)
             self.notes.append(
                 "This site cannot build the model by itself. That is no fault if it only lacks a "
                 f"level that the others have. Otherwise, mend this before replying: {error}"
@@ -88,6 +89,19 @@ class FormulaRows(Held):
         potential = find_potential(self._source.family, self._formula.has_trials)
         rows, _ = learn_design(self._formula, self._table, potential.has_two_outcomes, pool)
         return rows
+
+    def _may_lack_a_level(self, rows: Rows, noted: Noting) -> bool:
+        """Whether the response has a single label, or the factors cannot be coded."""
+        formula = self._formula
+        outcomes = noted.levels.get(formula.response.text)
+        if outcomes and len(outcomes.found) == 1:
+            return True
+        try:
+            for terms in [formula.terms, *(effects.terms for effects in formula.effects)]:
+                rows.matrix(terms)
+        except InputError:
+            return bool(noted.levels)
+        return False
 
     def _likelihood(self, built: FormulaModel) -> Likelihood:
         model = built.model
