@@ -9,7 +9,7 @@ import pytest
 import combine
 from combine import InputError, Posterior
 from combine.result.layout import Layout
-from combine.result.reports import Local, RoundReport, ShardReport
+from combine.result.reports import BySite, Local, RoundReport, ShardReport
 from combine.result.storage import StoredPredictor
 
 # No two values are alike, so two keys cannot change places unseen.
@@ -46,6 +46,7 @@ STORED = {
     "local": {"groups": ["g"], "names": ["u"]},
     "grouping": "site",
     "dims": {"u": ["ward"]},
+    "sites": {"sites": ["south"], "rows": [28], "names": ["b"]},
 }
 ARRAYS = {
     "draws": [[1, 2], [3, 5], [4, 9]],
@@ -57,11 +58,17 @@ ARRAYS = {
     "local.high": [[23]],
     "local.draws": [[[24]]],
     "local.shared": [[25, 26]],
+    "sites.mean": [[30]],
+    "sites.sd": [[31]],
+    "sites.low": [[32]],
+    "sites.high": [[33]],
+    "sites.gap": [[34]],
+    "sites.disagrees": [[True]],
     "predictor.shift": [27],
 }
 HEADER = {
     "format": "subposterior.posterior",
-    "version": 2,
+    "version": 3,
     "posterior": STORED,
     "predictor": {"formula": "y ~ a"},
 }
@@ -95,6 +102,9 @@ def full():
         local=Local(("g",), ("u",), mean, sd, low, high, np.array([[[24]]]), np.array([[25, 26]])),
         grouping="site",
         dims={"u": ("ward",)},
+        sites=BySite(
+            ("south",), (28,), ("b",), *np.arange(30, 35).reshape(5, 1, 1), np.array([[True]])
+        ),
         predictor=StoredPredictor({"formula": "y ~ a"}, {"shift": np.array([27])}),
     )
 
@@ -149,8 +159,14 @@ def test_a_file_that_has_lost_a_key_is_refused(lost, tmp_path):
         loaded({**HEADER, "posterior": rest}, tmp_path)
 
 
-def test_version_1_may_lack_the_predictor_and_three_keys(tmp_path):
-    optional = ("sweeps", "grouping", "dims")
+def test_version_2_has_no_sites(tmp_path):
+    rest = {key: value for key, value in STORED.items() if key != "sites"}
+    post = loaded({**HEADER, "version": 2, "posterior": rest}, tmp_path)
+    assert (post.sites, post.grouping) == (None, "site")
+
+
+def test_version_1_may_lack_the_predictor_and_four_keys(tmp_path):
+    optional = ("sweeps", "grouping", "dims", "sites")
     rest = {key: value for key, value in STORED.items() if key not in optional}
     post = loaded({"format": HEADER["format"], "version": 1, "posterior": rest}, tmp_path)
     assert (post.sweeps, post.grouping, post.dims, post.predictor) == (0, "", {}, None)

@@ -28,7 +28,7 @@ class Powers:
     @classmethod
     def of(cls, values: Array, order: int) -> "Powers":
         """Along the first axis, up to the power `order`."""
-        mean = values.sum(axis=0) / len(values)
+        mean = values.sum(axis=0) / max(len(values), 1)  # a part may have no values
         deviations = values - mean
         sums = [(deviations**k).sum(axis=0) for k in range(order + 1)]
         return cls(len(values), np.asarray(mean), np.array(sums))
