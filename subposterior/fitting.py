@@ -156,6 +156,7 @@ def fit(
         decimal=decimal,
         draws=draws,
         sampler=sampler,
+        may_be_quick=not (method or options or sampler or joint_draws) and draws == USUAL_DRAWS,
     )
     row = find_method(method or default_method(source, options))
     row.check_options(options)

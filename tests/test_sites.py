@@ -17,7 +17,7 @@ from samplers import Regression
 from samplers.sites.centre.differences import gaps
 from samplers.sites.plain import PlainLikelihood
 from samplers.sites.post.letters import Letter
-from samplers.sites.sketch import Sketch
+from samplers.sites.stored_sketch import read_sketch
 from samplers.tables.powers import Powers
 from subposterior import CustomModel, InputError, NumPyroModel, StanModel, fit, site
 from tests.hospitals import COUNTS, FEW, NAMES, answer_round, by_site, finish, patients, waiting
@@ -315,10 +315,10 @@ def test_a_sketch_of_counts_is_right_where_a_quadratic_is_far_off():
     y = np.random.default_rng(0).poisson(np.exp(1 + smoker))
     model = Regression.of(np.column_stack([np.ones(2000), smoker]), y, "poisson")
     (stored,) = PlainLikelihood(model).fit(np.random.default_rng(0))["sketches"]
-    sketch = Sketch.read(Letter(stored, "", ""), 2)
+    sketch = read_sketch(Letter(stored, "", ""), 2)
     far = sketch.frame.mean + np.array([[0.7, -1.0], [-1.0, 0.5]])
     truth = model.log_likelihood(far)
-    quadratic = Sketch.read(Letter({**stored, "change": None}, "", ""), 2)
+    quadratic = read_sketch(Letter({**stored, "change": None}, "", ""), 2)
     assert np.abs(quadratic.log_density(far) - truth).min() > 100
     assert np.abs(sketch.log_density(far) - truth).max() < 1
 

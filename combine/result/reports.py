@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 _INTERVAL = (0.025, 0.975)  # the ends of the 95% interval that `Local` holds
 
+NO_SAMPLER = "none"
+"""A shard's `sampler` where it only evaluated the centre's points."""
+
 
 @dataclass(frozen=True)
 class ShardReport:
@@ -22,8 +25,9 @@ class ShardReport:
     Attributes:
         label: the shard's name in messages.
         rows: how many rows it holds.
-        sampler: the sampler's name.
-        rhat, ess: the worst over the parameters, or NaN if the sampler could not run.
+        sampler: the sampler's name, or "none" if the shard had no need to sample.
+        rhat, ess: the worst over the parameters, or NaN if the sampler could not run. Without a
+            sampler, they are those of the result's own points.
         divergences: 0 for a sampler that does not count them: emcee, which follows no
             trajectories, and "nuts", which is walnutpie.
     """

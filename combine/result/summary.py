@@ -15,7 +15,7 @@ from combine.result.effects import sds_and_correlations
 from combine.result.estimate import Estimate
 from combine.result.extras import ModelExtras
 from combine.result.parts import Parts
-from combine.result.reports import BySite, ShardReport
+from combine.result.reports import NO_SAMPLER, BySite, ShardReport
 from combine.result.verdict import Verdict
 
 _WIDTH = 92  # characters in a line of prose, which leaves a margin in a window of 100
@@ -193,6 +193,9 @@ def _counted(count: int, noun: str) -> str:
 
 def _shards_line(shards: Sequence[ShardReport]) -> str:
     samplers = list(dict.fromkeys(shard.sampler for shard in shards))
+    size = f"Shards: {len(shards)}, holding {sum(shard.rows for shard in shards):,} rows"
+    if samplers == [NO_SAMPLER]:
+        return f"{size}; none had to sample, as the posterior has a single mode"
     # fmax and fmin pass over the NaN of a shard that could not run.
     worst_rhat = np.fmax.reduce([shard.rhat for shard in shards])
     least_ess = np.fmin.reduce([shard.ess for shard in shards])
@@ -209,8 +212,7 @@ def _shards_line(shards: Sequence[ShardReport]) -> str:
             facts.append("divergences not reported")
     elif samplers != ["emcee"]:  # which follows no trajectories
         facts.append(f"{divergences} divergences")
-    rows = sum(shard.rows for shard in shards)
-    return f"Shards: {len(shards)}, holding {rows:,} rows; {', '.join(facts)}"
+    return f"{size}; {', '.join(facts)}"
 
 
 def _extras_lines(extras: ModelExtras) -> list[str]:

@@ -1,7 +1,8 @@
 """One fit, from the data to the posterior."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from combine.core.errors import InputError
 from combine.result.posterior import Posterior
 from combine.running import Method
+from samplers.fitting import quick
 from samplers.fitting.combining import combine_shards
-from samplers.fitting.sharding import Request, make_shards
-from samplers.shards.placing import Backend
+from samplers.fitting.sharding import Request, from_files, placed, shard_files, whole_model
+from samplers.fitting.sources import Built
+from samplers.shards.placing import Backend, Shards
 
 
 def fit_table(
@@ -29,15 +32,43 @@ def fit_table(
     The split has a random stream of its own, so one seed gives every method the same shards.
     """
     split_rng, method_rng = rng.spawn(2)
+    combined = partial(
+        combine_shards, method=method, rng=method_rng, joint_draws=joint_draws, **options
+    )
     with _memory_errors():
-        shards, notes = make_shards(table, request, method, backend, split_rng)
-        posterior = combine_shards(
-            shards, method, rng=method_rng, joint_draws=joint_draws, **options
-        )
+        if paths := shard_files(table, backend):
+            shards, notes = from_files(paths, request, method, backend)
+            posterior = combined(shards)
+        else:
+            built = whole_model(table, request)
+            built.model.require_suited(method)
+            notes = list(built.notes)
+            for shards, solve in _ways(built, request, method, backend, split_rng, combined):
+                if found := solve(shards):
+                    posterior = found
+                    break
         resumed_under_another_prior = posterior.prior != shards.model.prior_description
         if not resumed_under_another_prior:
             notes = request.source.cautions(shards.model, shards.channel, posterior) + notes
     return posterior.noting(cautions=notes)
+
+
+def _ways(
+    built: Built,
+    request: Request,
+    method: Method,
+    backend: Backend,
+    rng: np.random.Generator,
+    in_full: Callable[[Shards], Posterior],
+) -> Iterator[tuple[Shards, Callable[[Shards], Posterior | None]]]:
+    """Shards, and a way to the posterior from them, the cheapest first. The last never fails."""
+    place = partial(placed, built, request=request, method=method, backend=backend)
+    split = request.split
+    shards = place(split.partition(built, method, rng)) if split.is_given else None
+    if request.may_be_quick and quick.suits(built.model):
+        (own_rng,) = rng.spawn(1)
+        yield shards or place(quick.in_runs(built.model.rows)), partial(quick.quickly, rng=own_rng)
+    yield shards or place(split.partition(built, method, rng)), in_full
 
 
 @contextmanager

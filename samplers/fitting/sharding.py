@@ -48,6 +48,11 @@ class Split:
         return cls(shards, shard_by)
 
     @property
+    def is_given(self) -> bool:
+        """Whether the user said how."""
+        return self.shards is not None or self.column is not None
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Those that it needs of the table."""
         return () if self.column is None else (self.column,)
@@ -62,7 +67,11 @@ class Split:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """All that the user said about the model, how to read its table, and how to shard it."""
+    """All that the user said about the model, how to read its table, and how to shard it.
+
+    Attributes:
+        may_be_quick: the user named no method, option, sampler or number of draws.
+    """
 
     source: Source
     split: Split
@@ -70,6 +79,7 @@ class Request:
     decimal: str | None = None
     draws: int = USUAL_DRAWS
     sampler: str | None = None
+    may_be_quick: bool = False
 
     @property
     def reading(self) -> "Reading":
@@ -81,24 +91,19 @@ class Request:
         return self.source.reading(usual)
 
 
-def make_shards(
-    table: Any, request: Request, method: Method, backend: Backend, rng: np.random.Generator
-) -> tuple[Shards, list[str]]:
-    """The shards that `method` needs, and notes on what was assumed or left out."""
-    if paths := shard_files(table, backend):
-        return _from_files(paths, request, method, backend)
-
-    built = whole_model(table, request)
-    built.model.require_suited(method)
+def placed(
+    built: Built, partition: Partition, request: Request, method: Method, backend: Backend
+) -> Shards:
+    """One table's shards, ready for messages."""
     shards = place_shards(
         built.model,
-        request.split.partition(built, method, rng),
+        partition,
         backend,
         draws=request.draws,
         target=method.target,
         sampler=request.sampler,
     )
-    return replace(shards, predictor=built.predictor), list(built.notes)
+    return replace(shards, predictor=built.predictor)
 
 
 def whole_model(table: Any, request: Request) -> Built:
@@ -148,12 +153,13 @@ def shard_files(table: Any, backend: Backend) -> list[str]:
     return in_natural_order(found)
 
 
-def _from_files(
+def from_files(
     paths: list[str], request: Request, method: Method, backend: Backend
 ) -> tuple[Shards, list[str]]:
+    """A shard for each file, and notes on what was assumed or left out."""
     from samplers.fitting.files import file_model  # imports pandas
 
-    if request.split.shards is not None or request.split.column is not None:
+    if request.split.is_given:
         raise InputError("Each file is a shard. Leave out `shards` and `shard_by`.")
     if method.whole_data and len(paths) > 1:
         raise InputError(f"{method.name} needs all the rows in one place. Give them as one table.")

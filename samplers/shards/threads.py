@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
@@ -59,9 +60,14 @@ _SHARED_LIMIT = _SharedLimit()
 
 
 def loaded_libraries() -> ThreadpoolController:
-    """Finding them takes about a millisecond, so a caller with many tasks keeps the result."""
+    """Finding them takes milliseconds, so that is done again only after another import."""
     import scipy.linalg  # noqa: F401  it has a BLAS of its own, which a limit must find loaded
 
+    return _libraries_with(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _libraries_with(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 

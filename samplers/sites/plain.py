@@ -10,11 +10,12 @@ from combine.core.arrays import Array
 from combine.core.gaussian import Gaussian
 from combine.result.posterior import Posterior
 from samplers.approximate.climbing import central_differences, either_side
+from samplers.approximate.sketches.making import sketched, where_informed
+from samplers.approximate.sketches.sketch import Sketch
 from samplers.models.base import Model, Unbounded
 from samplers.shards.threads import one_blas_thread
 from samplers.sites.post.letters import Json, Letter
-from samplers.sites.site.sketching import sketched, where_informed
-from samplers.sites.sketch import Sketch
+from samplers.sites.stored_sketch import read_sketch, stored_sketch
 from samplers.sites.task import Likelihood, Pooled
 
 _SPAN = 1e-3  # of a difference, in sds: short enough for the slope, long enough to swamp rounding
@@ -78,7 +79,7 @@ class PlainLikelihood(Likelihood):
             found = sketched(likelihood, frame, rng)
             if self.model.potentials:  # another model's curvature may grow into a funnel's neck
                 found = where_informed(likelihood, found, rng)
-            sketches.append(found.sketch.stored())
+            sketches.append(stored_sketch(found.sketch))
         return {"names": list(self.names), "sketches": sketches}
 
     def evaluated(self, points: Array, sites: int, jobs: int) -> tuple[Array, Json]:
@@ -90,7 +91,7 @@ def read_sketches(fits: Mapping[str, Letter], d: int) -> dict[str, list[Sketch]]
     """Each site's, in d coordinates."""
     sketches = {}
     for site, fit in fits.items():
-        sketches[site] = [Sketch.read(part, d) for part in fit.parts("sketches")]
+        sketches[site] = [read_sketch(part, d) for part in fit.parts("sketches")]
         if not sketches[site]:
             raise fit.fault("has no sketch")
     return sketches

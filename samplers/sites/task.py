@@ -16,9 +16,9 @@ import numpy as np
 from combine.core.arrays import Array
 from combine.core.gaussian import Gaussian
 from combine.result.posterior import Posterior
+from samplers.approximate.sketches.sketch import Sketch
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.site.guard import Guard
-from samplers.sites.sketch import Sketch
 
 _MOST_CHANGED_LINES = 40  # shown of two programs, which is about a screen
 

@@ -61,6 +61,11 @@ def design_matrix(
     for term in terms:  # before formulaic names millions of columns
         sizes = [len(levels[each.text]) - 1 for each in variables([term]) if each.text in codes]
         _require_room(len(labels), int(np.prod(sizes, dtype=float)))
+    most_columns = sum(_most_columns(term, values, levels) for term in terms)
+    if len(labels) * most_columns < _BLOCK and most_columns <= MOST_PARAMETERS:
+        whole = block(slice(None))
+        return list(whole.model_spec.column_names), np.array(whole, float, order="F")
+
     first_row = block(slice(1))
     names = list(first_row.model_spec.column_names)
     _require_room(len(labels), len(names))
@@ -71,6 +76,20 @@ def design_matrix(
         rows = slice(start, start + size)
         matrix[rows] = block(rows)
     return names, matrix
+
+
+def _most_columns(
+    term: Term, values: Mapping[str, Value], levels: Mapping[str, Sequence[Any]]
+) -> int:
+    """If each of its factors had a column for every level."""
+    count = 1
+    for each in variables([term]):
+        value = values[each.text]
+        if isinstance(value, Factor):
+            count *= len(levels[each.text])
+        elif isinstance(value, pd.DataFrame):
+            count *= value.shape[1]
+    return count
 
 
 def _name(text: str, terms: Sequence[Term]) -> str:

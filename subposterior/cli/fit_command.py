@@ -88,10 +88,11 @@ def fit_command(
     table = data[0] if data and len(data) == 1 else data or None
     kept: dict[str, Any] = {"checkpoint": checkpoint} if checkpoint else {}
     given = dict(map(flags.name_and_value, option or [])) | kept
-    if table is None:
-        method = method or "refine"
-    method = method or default_method(source_of(table, own_model, **of_formula), given)
-    method_options = flags.method_options(method, option) | kept
+    if method or table is None:
+        takes_options = method or "refine"
+    else:
+        takes_options = default_method(source_of(table, own_model, **of_formula), given)
+    method_options = flags.method_options(takes_options, option) | kept
     if out:
         output.prepare_folder(out)
 

@@ -21,7 +21,7 @@ from combine.weighted.refine.rounds import Pool, Round
 from combine.weighted.refine.scouts import Find, Scouts
 from combine.weighted.refine.tempering import POINTS_PER_TERM, quadratic_terms
 
-_USUAL_POINTS = 4096  # a round costs a message to every subset however small it is
+USUAL_POINTS = 4096  # a round costs a message to every subset however small it is
 _DEAR_POINTS = 2048  # where evaluations are the whole cost: as many as a usual run of MCMC keeps
 _LEAST_POINTS = 512  # a smaller round could hardly reach the ESS that `verdict` asks for
 _MOST_GROWTH = 4  # of a round whose fit has stalled, which bounds the memory and the cost
@@ -125,7 +125,7 @@ def adapt(
     max_rounds: int,
     *,
     smooth: bool = False,
-    usual_points: int = _USUAL_POINTS,
+    usual_points: int = USUAL_POINTS,
     is_enough: Callable[[Posterior], bool] = lambda posterior: False,
     refit: Callable[[Proposal, Pool, float], tuple[Proposal, float]] = mixture.refit,
 ) -> Posterior:

@@ -95,7 +95,7 @@ def fine_enough(target: Integrated, ladder: rules.Ladder, probes: Probes, aim: f
     earlier = 0.0
     while True:
         judge = ladder.judge_of(size)
-        error = _effect(probes, with_nodes(size), with_nodes(judge))
+        error = effect_of_errors(probes, with_nodes(size), with_nodes(judge))
         if error < aim or size == ladder.sizes[-1]:
             break
         size = min(judge, ladder.sizes[-1])  # whose values are at hand
@@ -109,8 +109,11 @@ def fine_enough(target: Integrated, ladder: rules.Ladder, probes: Probes, aim: f
         return Checked(size, error, with_nodes(size) - with_nodes(target.size))
 
 
-def _effect(probes: Probes, coarse: Array, fine: Array) -> float:
-    """It is infinite unless the two rules agree on where the posterior is zero."""
+def effect_of_errors(probes: Probes, coarse: Array, fine: Array) -> float:
+    """The most by which a coarse log density moves a mean or an sd, in sds.
+
+    It is infinite unless the two agree on where the posterior is zero.
+    """
     is_possible = fine > -np.inf
     if is_possible.sum() < _LEAST_PROBES / 2 or np.any(is_possible != (coarse > -np.inf)):
         return np.inf

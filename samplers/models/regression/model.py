@@ -127,7 +127,9 @@ class Regression(Rowwise):
 
         moments = DataMoments.of(design, y, offset, weights)
         prior = regression_prior(potential, moments, names, prior_sd)
-        return cls(potential, design, y, offset, prior, names, weights)
+        model = cls(potential, design, y, offset, prior, names, weights)
+        vars(model)["moments"] = moments  # as `cached_property` would, to save a pass over the rows
+        return model
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -238,7 +240,7 @@ class Regression(Rowwise):
         """Whether Newton's method looks for every mode."""
         return self.potential.suits_newton and self.rows > 0
 
-    @property
+    @cached_property
     def moments(self) -> DataMoments:
         """The summaries of its rows from which a default prior is made."""
         return DataMoments.of(self.design, self.y, self.offset, self.weights)

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from combine.core.arrays import Array
+from samplers.approximate.sketches.sketch import LEAST_CURVATURE, Polynomials, Sketch, matrix_power
 from samplers.models.mixed.covariance import BlockDiagonal, BlockPrior
 from samplers.sites.post.letters import Json, Letter
-from samplers.sites.sketch import LEAST_CURVATURE, Polynomials, Sketch, matrix_power
 
 _LEAST_EXPLAINED = 3e-3  # of an effect's variance by its group's rows. Less is as good as none.
 _LEAST_NOISE = 1e-12  # of whitened effects, whose prior sd is about one. Less is rounding.

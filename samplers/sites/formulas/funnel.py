@@ -22,8 +22,8 @@ from samplers.approximate.climbing import (
     either_side,
     newton,
 )
+from samplers.approximate.sketches.sketch import Sketch, matrix_power
 from samplers.sites.formulas.between import Between
-from samplers.sites.sketch import Sketch, matrix_power
 
 _SPAN = 0.1  # of the differences that find the centre, in sds
 _NEAR_PEAK = 0.05  # in sds. The centre need only be well inside the posterior.

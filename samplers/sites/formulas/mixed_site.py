@@ -26,6 +26,7 @@ from samplers.approximate.mixed.integrated import Integrated
 from samplers.approximate.mixed.passes import Centre, State, guides
 from samplers.approximate.mixed.precision import Conditionals
 from samplers.approximate.mixed.running import roughly
+from samplers.approximate.sketches.making import at_peak, sketched, where_informed
 from samplers.models.base import Target
 from samplers.models.mixed.cholesky import triangular
 from samplers.models.mixed.covariance import BlockDiagonal
@@ -36,7 +37,7 @@ from samplers.sites.formulas import integrals
 from samplers.sites.formulas.between import Between
 from samplers.sites.formulas.pooled import stored_fit, stored_moments
 from samplers.sites.post.letters import Json, rounded
-from samplers.sites.site.sketching import at_peak, sketched, where_informed
+from samplers.sites.stored_sketch import stored_sketch
 from samplers.sites.task import Likelihood
 from samplers.tables.design import Designer
 
@@ -156,7 +157,7 @@ class MixedLikelihood(Likelihood):
         labels = hashlib.sha256(repr(list(model.groups)).encode()).hexdigest()[:_LABEL_DIGITS]
         return {
             "names": list(self.names),
-            "sketches": [sketch.stored()],
+            "sketches": [stored_sketch(sketch)],
             **stored_fit(self._given.fixed, self._designer),
             "effect_names": list(model.effect_names),
             "blocks": list(self._given.covariance.sizes),

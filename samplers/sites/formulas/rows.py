@@ -11,6 +11,7 @@ from combine.core.errors import InputError
 from combine.core.gaussian import Gaussian
 from combine.inputs.readers.frames import as_frame
 from samplers.approximate.integrating.bound import climbed
+from samplers.approximate.sketches.making import at_peak
 from samplers.fitting.sources import Formula
 from samplers.models.base import ImproperPosterior, Unbounded
 from samplers.models.formulas.building import FormulaModel, model_from_formula
@@ -22,7 +23,6 @@ from samplers.sites.formulas.pools import Agreed, Noting, require_one_round
 from samplers.sites.plain import PlainLikelihood
 from samplers.sites.post.letters import Json, Letter
 from samplers.sites.site.guard import Guard
-from samplers.sites.site.sketching import at_peak
 from samplers.sites.task import Held, Likelihood
 from samplers.tables.columns import complete_rows
 from samplers.tables.design import Rows, learn_design

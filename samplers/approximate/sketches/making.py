@@ -1,4 +1,4 @@
-"""How a site makes a `Sketch`: it regresses the gradient on steps about its mode."""
+"""How a `Sketch` is made: by regressing the gradient on steps about the mode."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,15 +10,15 @@ from combine.core.gaussian import Gaussian
 from combine.weighted.refine.tempering import quadratic_terms
 from samplers.approximate.climbing import either_side
 from samplers.approximate.modes import modes_from
+from samplers.approximate.sketches.sketch import Polynomials, Sketch, matrix_power
 from samplers.models.base import Target
-from samplers.sites.sketch import Polynomials, Sketch, matrix_power
 
 # Steps in the frame's sds. Short ones give a smooth likelihood's own derivatives. Long ones average
 # over kinks, as in a quantile regression.
 _SHORT = 0.02
 _LONG = 1.0
 
-_MOST_FOR_CHANGE = 40  # coordinates. The change in the curvature has as many numbers as their cube.
+MOST_FOR_CHANGE = 40  # coordinates. The change in the curvature has as many numbers as their cube.
 _SPARE_PAIRS = 16  # of points, beyond the terms that are fitted
 _TEST_POINTS = 32  # at which the short and the long steps are compared
 _TEST_REACH = 0.25  # of those: well beyond the short steps, yet where a Taylor series holds
@@ -93,6 +93,13 @@ def sketched(likelihood: Target, frame: Gaussian, rng: np.random.Generator) -> S
     return best
 
 
+def sketched_over(density: Target, frame: Gaussian, rng: np.random.Generator) -> Sketch | None:
+    """Of a smooth density, to be good where the frame's own draws lie. None if it is zero there."""
+    d = len(frame.mean)
+    found = _about(density, frame, np.zeros(d), _LONG * np.eye(d), rng)
+    return found.sketch if found else None
+
+
 def where_informed(likelihood: Target, found: Sketched, rng: np.random.Generator) -> Sketched:
     """The sketch again, about a point where the rows have some curvature in every direction.
 
@@ -153,7 +160,7 @@ def _gradient_about(
         steps: (d, d) and symmetric. The points lie at standard normal noise times this.
     """
     d = len(frame.mean)
-    is_quadratic = d <= _MOST_FOR_CHANGE
+    is_quadratic = d <= MOST_FOR_CHANGE
     pairs = _SPARE_PAIRS + d + (quadratic_terms(d) if is_quadratic else d)
     noise = rng.standard_normal((pairs, d))
     points = frame.colour(anchor + either_side(noise @ steps))

@@ -1,4 +1,4 @@
-"""A site's log likelihood in a few numbers, which stay good far from its own mode.
+"""A log likelihood in a few numbers, which stay good far from its own mode.
 
 Real sites differ, so the pooled posterior may lie tens of sds from a site's own. A quadratic
 fails there, since the curvature has changed on the way. A cubic knows that, but it has no peak.
@@ -10,8 +10,7 @@ Integrating twice along the line from 0 to z gives
 
     log likelihood = height + slope . z - z' R psi(A) R z / 2,    psi(A) = 2 (e^A - 1 - A) / A^2.
 
-That has the Taylor series of the truth to third order, and psi is always positive. A sketch only
-places the points at which the sites are then asked. It never enters the estimate.
+That has the Taylor series of the truth to third order, and psi is always positive.
 """
 
 from dataclasses import dataclass
@@ -22,13 +21,11 @@ import numpy as np
 
 from combine.core.arrays import Array
 from combine.core.gaussian import Gaussian
-from samplers.sites.post.letters import Json, Letter, rounded
 
 LEAST_CURVATURE = 0.01  # below it, the site's rows say less than a hundredth of what the prior does
 _MOST_EXPONENT = 30.0  # the density is nil long before its curvature has grown by this
 _NEAR_ZERO = 1e-4  # here psi's formula has lost half of its digits, and its series has eight
 _TILE = 2**20  # numbers held at once, so that memory does not grow with the points
-_DIGITS = 8  # of the numbers in the frame's units, far more than a sketch is good to
 
 
 class Polynomials(NamedTuple):
@@ -110,33 +107,32 @@ class Sketch:
         directions = self.frame.root / self.frame.sd[:, None]
         return np.sum(directions @ self.curvature * directions, axis=1)
 
-    def stored(self) -> Json:
-        return {
-            "mode": self.frame.mean.tolist(),
-            "root": self.frame.root.tolist(),
-            "anchor": self.anchor.tolist(),
-            "height": self.height,
-            "ceiling": self.ceiling if self.ceiling < np.inf else None,
-            "slope": rounded(self.slope, _DIGITS),
-            "curvature": rounded(self.curvature, _DIGITS),
-            "change": None if self.change is None else rounded(self.change, _DIGITS),
-        }
+    def along_lines(self, points: Array) -> Array:
+        """`log_density` with A as one number for each point's own line, which is far quicker.
 
-    @classmethod
-    def read(cls, part: Letter, d: int) -> "Sketch":
-        """The inverse of `stored`."""
-        frame = Gaussian(part.numbers("mode", d), part.numbers("root", d, d))
-        if not frame.is_valid(d):
-            raise part.fault("has no valid 'root'")
-        return cls(
-            frame=frame,
-            anchor=part.numbers("anchor", d),
-            height=part.number("height"),
-            slope=part.numbers("slope", d),
-            curvature=part.numbers("curvature", d, d),
-            change=part.numbers("change", d, d, d) if part.has("change") else None,
-            ceiling=part.number("ceiling") if part.has("ceiling") else np.inf,
-        )
+        The two agree to third order, so this serves where the curvature changes little.
+        """
+        z = self.steps_to(points)
+        falls = np.sum(z @ self.curvature * z, axis=1) / 2
+        if self.change is not None:
+            d = len(self.anchor)
+            changes = (z @ self.change.reshape(d, d * d)).reshape(-1, d, d)
+            cubes = np.einsum("ni,ni->n", np.einsum("nij,nj->ni", changes, z), z)
+            falls *= _psi(np.divide(cubes, 2 * falls, out=np.zeros(len(z)), where=falls > 0))
+        return self.height + z @ self.slope - falls
+
+    @property
+    def gaussian(self) -> Gaussian:
+        """The Gaussian with its curvature, and with its mean to first order in the skew.
+
+        A cubic term -T(z, z, z) / 6 moves the mean by -H^-1 T(H^-1) / 2.
+        """
+        covariance = matrix_power(self.curvature, -1.0, LEAST_CURVATURE)
+        slope = self.slope
+        if self.change is not None:
+            slope = slope - np.tensordot(self.change, covariance) / 2
+        in_frame = Gaussian(self.anchor + covariance @ slope, np.linalg.cholesky(covariance))
+        return self.frame.coloured(in_frame)
 
 
 def matrix_power(matrices: Array, power: float, least: float) -> Array:
