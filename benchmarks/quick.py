@@ -1,6 +1,6 @@
 """The default's short cuts beside refine by name, on regressions that are made to be awkward.
 
-The truth is refine from sampled shards with 32,768 points. Errors are the worst over the parameters.
+The truth is refine from sampled shards with 32,768 points. An error is the worst parameter's.
 Usage: python -m benchmarks.quick [TRIALS]
 """
 
@@ -9,13 +9,13 @@ import sys
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, ndtr
+from scipy import special
 
 from subposterior import fit
 
 RESPONSES = {
-    "probit": lambda eta, rng: rng.random(len(eta)) < ndtr(eta / 1.7),
-    "logit": lambda eta, rng: rng.random(len(eta)) < expit(eta),
+    "probit": lambda eta, rng: rng.random(len(eta)) < special.ndtr(eta / 1.7),
+    "logit": lambda eta, rng: rng.random(len(eta)) < special.expit(eta),
     "poisson": lambda eta, rng: rng.poisson(np.exp(np.minimum(eta, 5))),
     "gaussian": lambda eta, rng: eta + rng.standard_t(3, len(eta)),
 }
