@@ -28,6 +28,7 @@ results: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.probit
 	$(BIN)/python -m benchmarks.toy_mixture
 	$(BIN)/python -m benchmarks.reliability
+	$(BIN)/python -m benchmarks.quick
 	$(BIN)/python -m benchmarks.wrong_density 200 100000
 	$(BIN)/python -m benchmarks.programs
 	$(BIN)/python -m benchmarks.grouped.accuracy

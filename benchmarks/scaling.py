@@ -1,4 +1,4 @@
-"""How `fit`'s default grows, and a model of its costs: python -m benchmarks.scaling [SECTION ...]
+"""How refine from sampled shards grows, and its costs: python -m benchmarks.scaling [SECTION ...]
 
 Times are wall-clock, on every core. Memory is the peak of what the run allocates, the rows apart.
 """

@@ -34,36 +34,26 @@ from samplers.models.formulas.building import model_from_formula
 from samplers.potentials import find_potential
 from subposterior import fit
 
-# Quickest first. The first that is reliable and as accurate as the peer, at every seed, is timed.
-SETTINGS = (
-    {"start": "laplace", "points": 512, "max_rounds": 1},
-    {"start": "laplace", "points": 1024, "max_rounds": 1},
-    {"start": "laplace"},
-    {},
-)
-
 
 class Row(NamedTuple):
     work: str
     ours: float
     theirs: float
-    target: float
     note: str = ""
 
     @property
     def cells(self):
-        ratio = self.theirs / self.ours
-        times = f"{self.ours:.3g}", f"{self.theirs:.3g}", f"{ratio:.3g}", f"{self.target:.3g}"
-        return [self.work, *times, "met" if ratio >= self.target else "MISSED"]
+        numbers = self.ours, self.theirs, self.theirs / self.ours
+        return [self.work, *(f"{number:.3g}" for number in numbers)]
 
 
 class Probit:
     """A table, and its model and truth under `fit`'s default prior."""
 
-    def __init__(self, name, table, formula, **split):
+    def __init__(self, name, table, formula):
         self.name, self.table, self.formula = name, table, formula
         self.model = model_from_formula(table, formula, "probit").model
-        self.fit = partial(fit, table, formula, family="probit", **split)
+        self.fit = partial(fit, table, formula, family="probit")
         self.prior = {
             "centre": self.model.prior.mean,
             "standardiser": self.model.prior.standardiser,
@@ -84,12 +74,12 @@ class Probit:
 def liu():
     data = simulated_probit(rng=0)
     table = pd.DataFrame(data.design).add_prefix("x")
-    return Probit("probit", table.assign(y=data.y), f"y ~ 0 + {' + '.join(table)}", shards=10)
+    return Probit("probit", table.assign(y=data.y), f"y ~ 0 + {' + '.join(table)}")
 
 
 @cache
 def new_york():
-    return Probit("flights", flights(), FLIGHTS_FORMULA, shard_by="month")
+    return Probit("flights", flights(), FLIGHTS_FORMULA)
 
 
 def python(*arguments, **environment):
@@ -113,8 +103,6 @@ def process():
             problem.formula,
             "--family",
             "probit",
-            "--shards",
-            10,
             "--seed",
             0,
             "--json",
@@ -124,35 +112,30 @@ def process():
             run = partial(python, "-m", "benchmarks.rival", link, table, prior, out)
             theirs = median_seconds(partial(run, JAX_COMPILATION_CACHE_DIR=folder), 1)
             note = f"MSE {error:.1g} against {problem.nuts_mse(np.load(out)):.1g}"
-            yield Row(f"fit, whole process; {link} NUTS", ours, theirs, 8, note)
+            yield Row(f"fit, whole process; {link} NUTS", ours, theirs, note)
 
 
-def _to_equal_error(problem, draws, links, target):
-    model, repeats = problem.model, 5 if problem.model.rows < 10**5 else 2
-    defaults = median_seconds(partial(problem.fit, rng=0), repeats)
+def _to_equal_error(problem, draws, links):
+    """The default has a time only if it is reliable and as accurate as the peer, at every seed."""
+    model = problem.model
+    posts = [problem.fit(rng=seed) for seed in range(5)]
+    worst = max(problem.mse(post.mean) if post.reliable else np.inf for post in posts)
     for link in links:
         rows = [model.design] * rival.CORES, [model.y] * rival.CORES
         run = rival.compiled_nuts(link, *rows, **problem.prior, draws=draws)
         theirs, chains = timed(partial(run, 0))
         allowed = problem.nuts_mse(chains)
-        for settings in SETTINGS:
-            posts = [problem.fit(rng=seed, **settings) for seed in range(5)]
-            worst = max(problem.mse(post.mean) if post.reliable else np.inf for post in posts)
-            if worst <= allowed:
-                break
-        ours = (
-            median_seconds(partial(problem.fit, rng=0, **settings)) if worst <= allowed else np.inf
-        )
-        note = f"MSE {worst:.1g} against {allowed:.1g} with {settings}; defaults: {defaults:.3g} s"
-        yield Row(f"{problem.name}, to the same MSE; {link} NUTS", ours, theirs, target, note)
+        ours = median_seconds(partial(problem.fit, rng=0)) if worst <= allowed else np.inf
+        note = f"MSE {worst:.1g} against {allowed:.1g}"
+        yield Row(f"{problem.name}, to the same MSE; {link} NUTS", ours, theirs, note)
 
 
 def warm():
-    yield from _to_equal_error(liu(), 2500, rival.LINKS, 50)
+    yield from _to_equal_error(liu(), 2500, rival.LINKS)
 
 
 def large():
-    yield from _to_equal_error(new_york(), 2500, ["tuned"], 100)
+    yield from _to_equal_error(new_york(), 2500, ["tuned"])
 
 
 def shards():
@@ -172,7 +155,7 @@ def shards():
         draws = next(n for n in range(5000, 50_000, 500) if method2(n).ess >= needed)
         note = f"ESS {method2(draws).ess:.0f} from {draws} draws, against {needed:.0f} from 5000"
         ours = median_seconds(partial(method2, draws))
-        yield Row(f"shards and Method II; {link} NUTS and consensus", ours, theirs, 20, note)
+        yield Row(f"shards and Method II; {link} NUTS and consensus", ours, theirs, note)
 
 
 def likelihood():
@@ -186,7 +169,7 @@ def likelihood():
             ours = median_seconds(partial(function, points), 15)
             fresh = median_seconds(partial(np.matmul, points, columns), 15)
         note = f"into a new array, the product takes {fresh:.3g} s"
-        yield Row(f"{family} likelihood; matrix product", ours, product, 1 / 2, note)
+        yield Row(f"{family} likelihood; matrix product", ours, product, note)
 
 
 def products():
@@ -196,20 +179,20 @@ def products():
         run = partial(merge, draws, method, rng=0)
         with patch("combine.oneshot.index_chain.walk", plain_walk):
             theirs = median_seconds(run, 3)
-        yield Row(f"{method}; plain NumPy", median_seconds(run), theirs, 30)
+        yield Row(f"{method}; plain NumPy", median_seconds(run), theirs)
 
 
 def workers():
-    for problem, repeats in [(new_york(), 2), (liu(), 5)]:
-        two, one = (median_seconds(partial(problem.fit, jobs=n, rng=0), repeats) for n in (2, 1))
-        yield Row(f"{problem.name}, two workers; one", two, one, 1.7)
+    for problem in (new_york(), liu()):
+        two, one = (median_seconds(partial(problem.fit, jobs=n, rng=0), 9) for n in (2, 1))
+        yield Row(f"{problem.name}, two workers; one", two, one)
 
 
 def imports():
     theirs = median_seconds(partial(python, "-c", "import scipy.linalg"), 9)
     for work in [("-c", "import combine"), ("-m", "subposterior", "--help")]:
         ours = median_seconds(partial(python, *work), 9)
-        yield Row(f"{' '.join(work[1:])}; import scipy.linalg", ours, theirs, 1 / 1.5)
+        yield Row(f"{' '.join(work[1:])}; import scipy.linalg", ours, theirs)
 
 
 SECTIONS = process, warm, shards, large, likelihood, products, workers, imports
@@ -221,9 +204,7 @@ def main(*names):
         for row in by_name[name]():
             print(f"{row.work}: {row.theirs / row.ours:.3g}x. {row.note}", flush=True)
             rows.append(row.cells)
-    print(
-        "", *aligned([["work; peer", "ours, s", "peer, s", "ratio", "target", ""], *rows]), sep="\n"
-    )
+    print("", *aligned([["work; peer", "ours, s", "peer, s", "ratio"], *rows]), sep="\n")
 
 
 if __name__ == "__main__":

@@ -54,6 +54,8 @@ def fit(
 
     Shard k of m has the posterior prior^(1/m) x likelihood_k, and the full posterior is the product
     of those. By default that product is sampled by importance weights, which also check the result.
+    A regression's shards sample only if a start from its mode fails those checks, or if you give
+    `method`, an option, `sampler` or `draws`.
 
     Args:
         table: a pandas, polars or Arrow frame, a dict of columns, or a file's path. With `model`,
@@ -69,7 +71,7 @@ def fit(
             `HierarchicalModel`.
         shards: how many random shards, a list of their sizes, or a column as for `shard_by`.
             A hierarchical or mixed model is split by groups, and takes no sizes.
-            By default one for every 500 rows, and at most 10.
+            By default one for every 500 rows, and at most 10; or fewer, if they need not sample.
         shard_by: a column; each of its values becomes a shard.
         method: a name in `combine.METHODS`, or your own combiner. By default "refine";
             "integrated" for a model with `group`, and "mixed-corrected" for a mixed formula. A
