@@ -194,10 +194,10 @@ def _counted(count: int, noun: str) -> str:
 def _shards_line(shards: Sequence[ShardReport]) -> str:
     samplers = list(dict.fromkeys(shard.sampler for shard in shards))
     size = f"Shards: {len(shards)}, holding {sum(shard.rows for shard in shards):,} rows"
-    if samplers == [NO_SAMPLER]:
-        return f"{size}; none had to sample, as the posterior has a single mode"
     # fmax and fmin pass over the NaN of a shard that could not run.
     worst_rhat = np.fmax.reduce([shard.rhat for shard in shards])
+    if samplers == [NO_SAMPLER]:
+        return f"{size}; none had to sample, as there is one mode. R-hat {worst_rhat:.3f}"
     least_ess = np.fmin.reduce([shard.ess for shard in shards])
     facts = [
         f"sampler {' and '.join(samplers)}",

@@ -10,7 +10,6 @@ import numpy as np
 from combine.core.errors import InputError
 from combine.result.posterior import Posterior
 from combine.running import Method
-from samplers.fitting import quick
 from samplers.fitting.combining import combine_shards
 from samplers.fitting.sharding import Request, from_files, placed, shard_files, whole_model
 from samplers.fitting.sources import Built
@@ -62,6 +61,8 @@ def _ways(
     in_full: Callable[[Shards], Posterior],
 ) -> Iterator[tuple[Shards, Callable[[Shards], Posterior | None]]]:
     """Shards, and a way to the posterior from them, the cheapest first. The last never fails."""
+    from samplers.fitting import quick  # imports SciPy
+
     place = partial(placed, built, request=request, method=method, backend=backend)
     split = request.split
     shards = place(split.partition(built, method, rng)) if split.is_given else None
