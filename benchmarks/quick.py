@@ -1,6 +1,6 @@
 """The default's short cuts beside refine by name, on regressions that are made to be awkward.
 
-The truth is refine from sampled shards with 32,768 points. An error is the worst parameter's.
+The truth is refine from sampled shards with 16,384 points. An error is the worst parameter's.
 Usage: python -m benchmarks.quick [TRIALS]
 """
 
@@ -37,7 +37,7 @@ def problem(rng):
 def trial(seed):
     table, family = problem(np.random.default_rng(seed))
     given = {"table": table, "formula": "y ~ .", "family": family, "jobs": 1}
-    truth = fit(**given, method="refine", points=32_768, rng=seed + 10**6)
+    truth = fit(**given, method="refine", points=16_384, max_rounds=8, rng=seed + 10**6)
     if not truth.reliable:
         return []
     default = fit(**given, rng=seed)
@@ -59,7 +59,7 @@ def trial(seed):
     ]
 
 
-def main(trials=100):
+def main(trials=80):
     runs = Parallel(-1)(delayed(trial)(seed) for seed in range(trials))
     records = pd.DataFrame([record for run in runs for record in run])
     print(f"{sum(map(bool, runs))} of {trials} problems have a reliable truth")

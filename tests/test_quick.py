@@ -1,6 +1,7 @@
 """The default takes the cheapest step whose checks pass, and anything named runs in full."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -71,9 +72,10 @@ def test_a_wrong_cubic_is_caught_by_the_exact_values(monkeypatch):
     assert step_of(poisson(counts(20_000, 8000, 3000))) == "from the mode"
 
 
-def test_the_shards_sample_if_the_short_cuts_fail(monkeypatch):
+@pytest.mark.parametrize("flaw", [{"failures": ("no",)}, {"error_floor": (0.02, 0.02)}])
+def test_the_shards_sample_if_the_short_cuts_fail_or_are_imprecise(monkeypatch, flaw):
     adapt = quick.adapt
-    monkeypatch.setattr(quick, "adapt", lambda *a, **k: adapt(*a, **k).noting(failures=["no"]))
+    monkeypatch.setattr(quick, "adapt", lambda *a, **k: replace(adapt(*a, **k), **flaw))
     table = counts(1500, 500, 200)
     post = poisson(table)
     assert (step_of(post), post.verdict, len(post.shards)) == ("sampled", "reliable", 3)

@@ -57,7 +57,7 @@ def suits(model: Model) -> bool:
 
 
 def quickly(shards: Shards, rng: np.random.Generator) -> Posterior | None:
-    """By the first two steps, or None if neither gives a reliable result."""
+    """By the first two steps, or None if neither gives a result that will do."""
     from samplers.shards.threads import one_blas_thread
 
     model = shards.model
@@ -73,9 +73,14 @@ def quickly(shards: Shards, rng: np.random.Generator) -> Posterior | None:
     method = replace(METHODS["refine"], function=from_mode)
     with one_blas_thread():  # the centre's matrices are small, and the shards need the cores
         posterior = method.run(subsets, {})
-    if not posterior.reliable:
+    if not _will_do(posterior):
         return None
     return replace(shards.annotate(posterior, method), shards=_reports(shards, posterior))
+
+
+def _will_do(posterior: Posterior) -> bool:
+    """A reliable result may still be less accurate than NUTS's, and is then worth more work."""
+    return posterior.reliable and verdict.is_precise(posterior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +106,7 @@ def _by_cubic(subsets: Subsets, mode: Gaussian) -> Posterior | None:
     points, layout = proposal.draw(USUAL_POINTS, rng)
     heights = sketch.along_lines(points)
     found = verdict.estimate(points, heights - proposal.log_density(points), layout, smooth=False)
-    if not (found.reliable and verdict.is_precise(found)):
+    if not _will_do(found):
         return None
 
     probes = Probes.so_many(_PROBES, points, found.weights, rng)
