@@ -31,9 +31,10 @@ def fit_table(
     The split has a random stream of its own, so one seed gives every method the same shards.
     """
     split_rng, method_rng = rng.spawn(2)
-    combined = partial(
-        combine_shards, method=method, rng=method_rng, joint_draws=joint_draws, **options
-    )
+
+    def combined(shards: Shards) -> Posterior:
+        return combine_shards(shards, method, rng=method_rng, joint_draws=joint_draws, **options)
+
     with _memory_errors():
         if paths := shard_files(table, backend):
             shards, notes = from_files(paths, request, method, backend)
