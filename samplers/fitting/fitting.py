@@ -1,6 +1,6 @@
 """One fit, from the data to the posterior."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -31,46 +31,39 @@ def fit_table(
     The split has a random stream of its own, so one seed gives every method the same shards.
     """
     split_rng, method_rng = rng.spawn(2)
-
-    def combined(shards: Shards) -> Posterior:
-        return combine_shards(shards, method, rng=method_rng, joint_draws=joint_draws, **options)
-
     with _memory_errors():
         if paths := shard_files(table, backend):
             shards, notes = from_files(paths, request, method, backend)
-            posterior = combined(shards)
+            quick_result = None
         else:
             built = whole_model(table, request)
             built.model.require_suited(method)
             notes = list(built.notes)
-            for shards, solve in _ways(built, request, method, backend, split_rng, combined):
-                if found := solve(shards):
-                    posterior = found
-                    break
+            shards, quick_result = _shards_or_short_cut(built, request, method, backend, split_rng)
+        posterior = quick_result or combine_shards(
+            shards, method, rng=method_rng, joint_draws=joint_draws, **options
+        )
         resumed_under_another_prior = posterior.prior != shards.model.prior_description
         if not resumed_under_another_prior:
             notes = request.source.cautions(shards.model, shards.channel, posterior) + notes
     return posterior.noting(cautions=notes)
 
 
-def _ways(
-    built: Built,
-    request: Request,
-    method: Method,
-    backend: Backend,
-    rng: np.random.Generator,
-    in_full: Callable[[Shards], Posterior],
-) -> Iterator[tuple[Shards, Callable[[Shards], Posterior | None]]]:
-    """Shards, and a way to the posterior from them, the cheapest first. The last never fails."""
+def _shards_or_short_cut(
+    built: Built, request: Request, method: Method, backend: Backend, rng: np.random.Generator
+) -> tuple[Shards, Posterior | None]:
+    """The table's shards, with the posterior if it was found without their sampling."""
     from samplers.fitting import quick  # imports SciPy
 
     place = partial(placed, built, request=request, method=method, backend=backend)
     split = request.split
-    shards = place(split.partition(built, method, rng)) if split.is_given else None
+    given = place(split.partition(built, method, rng)) if split.is_given else None
     if request.may_be_quick and quick.suits(built.model):
+        shards = given or place(quick.in_runs(built.model.rows))
         (own_rng,) = rng.spawn(1)
-        yield shards or place(quick.in_runs(built.model.rows)), partial(quick.quickly, rng=own_rng)
-    yield shards or place(split.partition(built, method, rng)), in_full
+        if posterior := quick.quickly(shards, own_rng):
+            return shards, posterior
+    return given or place(split.partition(built, method, rng)), None
 
 
 @contextmanager
