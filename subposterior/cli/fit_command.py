@@ -20,7 +20,8 @@ Data = Annotated[
     ),
 ]
 Shards = Annotated[
-    int | None, Option(help="Random shards. [default: one per 500 rows, at most 10]")
+    int | None,
+    Option(help="Random shards. [default: one per 500 rows, at most 10; fewer if none samples]"),
 ]
 Method = Annotated[
     str | None,
